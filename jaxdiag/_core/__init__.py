@@ -1,0 +1,1 @@
+"""Mechanics shared by every method: traced programs, probes, the chunked loop."""

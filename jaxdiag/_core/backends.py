@@ -1,0 +1,84 @@
+"""What differs between a CPU and an accelerator.
+
+The choice is made when a program is lowered, not when it is traced, so a function exported for
+a TPU from a CPU host gets the TPU's program.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import convolutions, jaxprs, program, trees
+from jaxdiag._core.staging import Traffic
+from jaxdiag._core.trees import PyTree
+
+_CPU_CACHE_BYTES = 2**20
+_CPU_MEMORY_BYTES = 2**28
+_CPU_LARGEST_CHUNK = 256
+_CPU_LONGEST_UNROLLED_SUM = 8
+_CPU_FUSED_CHUNK = 4
+_ACCELERATOR_MEMORY_BYTES = 2**30
+_ACCELERATOR_LARGEST_CHUNK = 1024
+
+
+class Backend(NamedTuple):
+    binder: jaxprs.Binder
+    chunk_size: Callable[[Traffic], int]
+    sum_chunk: Callable[[jax.Array], jax.Array]
+
+
+def _cpu_chunk_size(traffic: Traffic) -> int:
+    # Add probes until they outweigh the matrix that they share, or at least fill the cache.
+    worthwhile = min(max(traffic.shared, _CPU_CACHE_BYTES), _CPU_MEMORY_BYTES)
+    size = worthwhile // traffic.per_probe
+    if traffic.fuses:
+        # A few stencil products fuse into one pass over the coefficients and the sum.
+        size = max(size, min(_CPU_FUSED_CHUNK, _CPU_MEMORY_BYTES // traffic.vector))
+    return _power_of_two(size, _CPU_LARGEST_CHUNK)
+
+
+def _accelerator_chunk_size(traffic: Traffic) -> int:
+    return _power_of_two(_ACCELERATOR_MEMORY_BYTES // traffic.per_probe, _ACCELERATOR_LARGEST_CHUNK)
+
+
+def _power_of_two(wanted: int, largest: int) -> int:
+    return 1 << (min(max(wanted, 1), largest).bit_length() - 1)
+
+
+def _cpu_sum_chunk(chunk: jax.Array) -> jax.Array:
+    # On jax 0.10, `chunk.sum(0)` can take longer than the products that it sums.
+    if len(chunk) <= _CPU_LONGEST_UNROLLED_SUM:
+        return sum((chunk[i] for i in range(1, len(chunk))), chunk[0])
+    return jnp.tensordot(jnp.ones(len(chunk), chunk.dtype), chunk, 1, precision="highest")
+
+
+CPU = Backend(convolutions.bind_channels_last, _cpu_chunk_size, _cpu_sum_chunk)
+ACCELERATOR = Backend(jaxprs.bind, _accelerator_chunk_size, lambda chunk: chunk.sum(0))
+
+
+def dispatch(fn: Callable[[Backend], PyTree]) -> PyTree:
+    """`fn` of whichever backend the surrounding program is lowered for."""
+    return jax.lax.platform_dependent(cpu=lambda: fn(CPU), default=lambda: fn(ACCELERATOR))
+
+
+def call_compiled(fn: Callable[[], PyTree]) -> PyTree:
+    """`fn()`, compiled once for each computation, and safe to run inside a loop on CPU."""
+    structure = []
+
+    def flat() -> list[jax.Array]:
+        # The structure stays out of the cache's key: that of a linearisation is new every time.
+        leaves, treedef = trees.flatten(fn())
+        structure.append(treedef)
+        return leaves
+
+    leaves = _run(program.share_compilation(program.trace(flat)))
+    return structure[0].unflatten(leaves)
+
+
+@jax.jit
+def _run(traced: program.Program) -> list[jax.Array]:
+    if convolutions.CONVOLUTION not in traced.code.primitive_names():
+        return traced()
+    return dispatch(lambda backend: traced(binder=backend.binder))

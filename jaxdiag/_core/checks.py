@@ -1,0 +1,82 @@
+"""Checks of plain arguments, with errors that name the argument, the cause and the fix."""
+
+import numbers
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_LARGEST_COUNT = 2**31 - 1
+
+
+def is_key(value: Any) -> bool:
+    if not isinstance(value, jax.Array | np.ndarray):
+        return False
+    is_legacy = value.dtype == jnp.uint32 and value.shape[-1:] in ((2,), (4,))
+    return is_legacy or jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def key(value: Any, name: str = "key") -> jax.Array:
+    """`value` as one typed key."""
+    if not is_key(value):
+        raise TypeError(
+            f"`{name}` must be a random key, but is {describe(value)}. "
+            "Make one with jax.random.key(seed)."
+        )
+    typed = jax.random.wrap_key_data(value) if value.dtype == jnp.uint32 else value
+    if typed.shape != ():
+        raise ValueError(
+            f"`{name}` must be one key, but is an array of {typed.shape} keys. "
+            "Pass one of them, or jax.vmap over them."
+        )
+    return typed
+
+
+def count(value: Any, name: str) -> int:
+    """`value` as a positive Python int."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(
+            f"`{name}` is traced, but it sets the size of the program. Pass a Python int: "
+            "close over it, or list it in jax.jit's static_argnames."
+        )
+    try:
+        number = None if isinstance(value, bool) else operator.index(value)
+    except TypeError:
+        number = None
+    if number is None:
+        raise TypeError(f"`{name}` must be a whole number, but is {describe(value)}. Pass an int.")
+    if not 1 <= number <= _LARGEST_COUNT:
+        raise ValueError(
+            f"`{name}` is {number}, which is out of range. Pass at least 1 and less than 2**31."
+        )
+    return number
+
+
+def key_and_budget(key_value: Any, m: Any) -> tuple[jax.Array, int]:
+    if is_key(m) and not is_key(key_value):
+        raise TypeError("`key` and `m` are swapped. The order is (matvec_fn, key, m).")
+    return key(key_value), count(m, "m")
+
+
+def chunk_size(value: Any) -> int | None:
+    return None if value is None else count(value, "chunk_size")
+
+
+def mesh(value: Any) -> jax.sharding.Mesh | None:
+    if value is not None and (not isinstance(value, jax.sharding.Mesh) or value.empty):
+        raise TypeError(
+            f"`mesh` must be a jax.sharding.Mesh with devices, but is {describe(value)}. "
+            "Make one with jax.make_mesh((jax.device_count(),), ('probes',))."
+        )
+    return value
+
+
+def describe(value: Any) -> str:
+    """A short phrase for a value in an error message."""
+    if value is None or isinstance(value, numbers.Number | str):
+        return repr(value)
+    if hasattr(value, "dtype") and hasattr(value, "shape"):
+        return f"a {type(value).__name__} of type {value.dtype}{list(value.shape)}"
+    return f"a {type(value).__name__}"

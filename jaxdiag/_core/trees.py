@@ -1,0 +1,104 @@
+"""Types of pytrees, and arithmetic on them leaf by leaf."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+PyTree = Any
+
+
+def spec_of_type(aval: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
+    """An abstract value as a spec, with the explicit and manual mesh axes in its type."""
+    return jax.ShapeDtypeStruct(
+        aval.shape,
+        aval.dtype if dtype is None else dtype,
+        weak_type=aval.weak_type and dtype is None,
+        sharding=None if aval.sharding.mesh.empty else aval.sharding,
+        manual_axis_type=aval.manual_axis_type,
+    )
+
+
+def spec(leaf: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
+    """The type of an array or a spec, never weak, optionally with another dtype."""
+    aval = jax.typeof(leaf)
+    return spec_of_type(aval, aval.dtype if dtype is None else dtype)
+
+
+def flatten(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose type of structure a type checker cannot resolve."""
+    return jax.tree.flatten(tree)
+
+
+def size(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_complex(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+
+
+def inexact_dtype(dtype: Any) -> Any:
+    """`dtype` as JAX would hold it; the default float for integers and booleans."""
+    return jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+
+
+def wide_dtype(dtype: Any) -> Any:
+    """The dtype that sums of `dtype` are carried in."""
+    dtype = inexact_dtype(dtype)
+    return dtype if dtype.itemsize >= 4 else jnp.dtype(jnp.float32)
+
+
+def widen(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.astype(wide_dtype(leaf.dtype)), tree)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, target: jnp.asarray(leaf, target.dtype), tree, like)
+
+
+def map_promoted(fn: Callable[..., Any], *trees: PyTree) -> PyTree:
+    """`jax.tree.map` with matching leaves in one wide dtype, even under strict promotion."""
+
+    def apply(*leaves: jax.Array) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(*(wide_dtype(leaf.dtype) for leaf in leaves))
+        return fn(*(leaf.astype(dtype) for leaf in leaves))
+
+    return jax.tree.map(apply, *trees)
+
+
+def add(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def subtract(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def divide(tree: PyTree, divisor: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf / jnp.asarray(divisor, leaf.dtype), tree)
+
+
+def conj_multiply(a: PyTree, b: PyTree) -> PyTree:
+    """conj(a) ⊙ b, in at least float32."""
+    return map_promoted(lambda x, y: x.conj() * y, a, b)
+
+
+def zeros(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: conform(jnp.zeros(leaf.shape, leaf.dtype), leaf), like)
+
+
+def conform(array: jax.Array, like: Any) -> jax.Array:
+    """Gives `array` the explicit sharding of `like`, and the manual axes that it varies over."""
+    target, actual = jax.typeof(like), jax.typeof(array)
+    if any(target.sharding.spec) and actual.sharding != target.sharding:
+        array = jax.reshard(array, target.sharding)
+    missing = target.manual_axis_type.varying - actual.manual_axis_type.varying
+    return jax.lax.pcast(array, tuple(missing), to="varying") if missing else array

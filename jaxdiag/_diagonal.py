@@ -1,0 +1,131 @@
+"""The entry points that return a bare diagonal."""
+
+import functools
+from typing import Any
+
+import jax
+
+from jaxdiag._core import backends, checks, trees
+from jaxdiag._core.program import share_compilation
+from jaxdiag._core.trees import PyTree
+from jaxdiag._methods.exact import exact_diagonal
+from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.method import Method, ProbeSource, Products
+from jaxdiag.operators._convert import as_operator
+from jaxdiag.operators._operator import Operator
+
+DEFAULT_METHOD = Hutchinson()
+
+
+def diag_estimate(
+    matvec_fn: Any,
+    key: jax.Array,
+    m: int,
+    *,
+    like: Any = None,
+    method: Method = DEFAULT_METHOD,
+    chunk_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> PyTree:
+    r"""Estimates the diagonal of a square matrix from `m` products with it.
+
+    By default this is Hutchinson's estimator, $\frac1m \sum_k g_k \odot A g_k$ for random signs
+    $g_k$. Its root-mean-square error in the 2-norm is $\|\bar A\|_F/\sqrt m$, whatever the
+    dimension, where $\bar A$ is $A$ without its diagonal.
+
+    Args:
+        matvec_fn: A linear function from a pytree to the same pytree, a square JAX or NumPy
+            array, a JAX or SciPy sparse matrix, or a jaxdiag or lineax operator.
+        key: A random key, typed or legacy.
+        m: The budget of products, a Python int.
+        like: What a bare function takes: a length, a shape, or a pytree of arrays or
+            `jax.ShapeDtypeStruct`s. Its values are never read.
+        method: How to spend the products.
+        chunk_size: At most how many probes are `vmap`ped at a time. `None` chooses from the
+            operator and the backend. It changes the result by rounding alone.
+        mesh: Devices to spread the probes over.
+
+    Returns:
+        The diagonal, with the structure and shapes of the input and the dtype of the product.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
+        >>> jd.diag_estimate(lambda v: A @ v, jax.random.key(0), 10_000, like=2).round(1)
+        Array([2., 3.], dtype=float32)
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
+    """
+    key, m = checks.key_and_budget(key, m)
+    arguments = prepare(matvec_fn, key, m, like, method)
+    return _estimate(*arguments, m, checks.chunk_size(chunk_size), checks.mesh(mesh))
+
+
+def diag_exact(
+    matvec_fn: Any,
+    *,
+    like: Any = None,
+    chunk_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+) -> PyTree:
+    r"""The exact diagonal, $A_{ii} = e_i^\top A e_i$, from $n$ products and no $n \times n$ array.
+
+    The arguments and the result are those of `diag_estimate`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> jd.diag_exact(lambda v: 2 * v + jnp.roll(v, 1), like=3)
+        Array([2., 2., 2.], dtype=float32)
+    """
+    operator = share_compilation(as_operator(matvec_fn, like))
+    return _exact(operator, checks.chunk_size(chunk_size), checks.mesh(mesh))
+
+
+def prepare(
+    matvec_fn: Any, key: jax.Array, m: int, like: Any, method: Method
+) -> tuple[Operator, Method, ProbeSource]:
+    """Checks what the estimators have in common, and makes it fit to pass through `jit`."""
+    check_method(method)
+    operator = as_operator(matvec_fn, like)
+    method._check(operator, m)
+    source = ProbeSource.create(key, method.probes, operator.like)
+    return share_compilation((operator, method, source))
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        found = f"the class {method.__name__}" if isinstance(method, type) else repr(method)
+        raise TypeError(f"`method` is {found}. Pass a method object, such as jd.Hutchinson().")
+
+
+def in_product_dtype(diagonal: PyTree, operator: Operator) -> PyTree:
+    return jax.tree.map(
+        lambda leaf, spec: leaf.astype(trees.inexact_dtype(spec.dtype)),
+        diagonal,
+        operator._product.result_specs,
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("m", "chunk_size", "mesh"))
+def _estimate(
+    operator: Operator,
+    method: Method,
+    source: ProbeSource,
+    m: int,
+    chunk_size: int | None,
+    mesh: jax.sharding.Mesh | None,
+) -> PyTree:
+    def run(backend: backends.Backend) -> PyTree:
+        products = Products(operator, backend, chunk_size, mesh)
+        return method._diagonal(products, source.drawer(operator.like), m)
+
+    return in_product_dtype(backends.dispatch(run), operator)
+
+
+@functools.partial(jax.jit, static_argnames=("chunk_size", "mesh"))
+def _exact(operator: Operator, chunk_size: int | None, mesh: jax.sharding.Mesh | None) -> PyTree:
+    def run(backend: backends.Backend) -> PyTree:
+        return exact_diagonal(Products(operator, backend, chunk_size, mesh))
+
+    return in_product_dtype(backends.dispatch(run), operator)

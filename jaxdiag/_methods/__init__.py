@@ -1,0 +1,1 @@
+"""Ways to estimate a diagonal: one file each, behind the protocol in `method.py`."""

@@ -1,0 +1,28 @@
+"""The exact diagonal, from one product with each basis vector."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import trees
+from jaxdiag._core.trees import PyTree
+from jaxdiag._methods.method import Products
+
+
+def exact_diagonal(products: Products) -> PyTree:
+    def term(index: jax.Array) -> PyTree:
+        basis = _basis_vector(products.like, index)
+        return jax.tree.map(lambda e, y: jnp.where(e, y, 0), basis, products.apply(basis))
+
+    return products.loop.sum(term, trees.size(products.like), disjoint=True)
+
+
+def _basis_vector(like: PyTree, index: jax.Array) -> PyTree:
+    specs, treedef = trees.flatten(like)
+    leaves = []
+    for spec in specs:
+        size = math.prod(spec.shape)
+        leaves.append(jnp.arange(size, dtype=jnp.int32).reshape(spec.shape) == index)
+        index = index - size
+    return treedef.unflatten(leaves)

@@ -1,0 +1,133 @@
+"""Operators made by differentiating a function, linearised once."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._core import backends, checks, trees
+from jaxdiag._core.trees import PyTree
+from jaxdiag.operators._operator import Operator, input_specs, trace_square
+
+Argnums = int | Sequence[int]
+
+
+def hessian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operator:
+    """The Hessian of a scalar function at a point, $v \\mapsto \\nabla^2 f(x)\\,v$.
+
+    The forward and backward passes run once, here. Each product reuses what they stored.
+
+    Args:
+        fun: A function with a real scalar value, which `jax.grad` can differentiate twice.
+        *args: The arguments at which to differentiate it.
+        argnums: Which argument, or tuple of arguments, to differentiate by.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> jd.diag_exact(jd.operators.hessian(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0])))
+        Array([ 6., 12.], dtype=float32)
+    """
+    partial, point = select_arguments(fun, args, {}, argnums)
+    return linearize_gradient(partial, point, has_aux=False)[2]
+
+
+def select_arguments(
+    fun: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any], argnums: Argnums
+) -> tuple[Callable[[PyTree], Any], PyTree]:
+    """`fun` as a function of the arguments in `argnums` alone, and their values."""
+    single = isinstance(argnums, int | np.integer)
+    wanted: Any = (argnums,) if single else argnums
+    if not isinstance(wanted, tuple | list) or not all(
+        isinstance(i, int | np.integer) for i in wanted
+    ):
+        raise TypeError(f"`argnums` is {argnums!r}. Pass an int or a tuple of ints.")
+    positions = [i % len(args) for i in wanted if -len(args) <= i < len(args)]
+    if len(set(positions)) != len(wanted):
+        raise ValueError(
+            f"`argnums` is {argnums}, but the function was given {len(args)} positional "
+            "arguments. Name each at most once, and pass those that it names by position."
+        )
+
+    def partial(point: PyTree) -> Any:
+        replaced = dict(zip(positions, (point,) if single else point, strict=True))
+        return fun(*(replaced.get(i, arg) for i, arg in enumerate(args)), **kwargs)
+
+    return partial, args[positions[0]] if single else tuple(args[i] for i in positions)
+
+
+def linearize_gradient(
+    fun: Callable[[PyTree], Any], point: PyTree, has_aux: bool, name: str = "fun"
+) -> tuple[Any, PyTree, Operator]:
+    """`fun`'s result, gradient and Hessian at `point`, from one forward and one backward pass."""
+    point = _differentiable(point, jnp.floating)
+
+    def checked(point: PyTree) -> Any:
+        result = fun(point)
+        _check_loss(split_aux(result, has_aux, name)[0], name)
+        return result
+
+    def gradient(point: PyTree) -> tuple[PyTree, Any]:
+        result, grad = jax.value_and_grad(checked, has_aux=has_aux)(point)
+        return grad, result
+
+    grad, product, result = _linearize(gradient, point, name)
+    return result, grad, Operator(product, None, True, False)
+
+
+def split_aux(result: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
+    if not has_aux:
+        return result, None
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(
+            f"`has_aux` is True, but `{name}` returned {checks.describe(result)}. "
+            "Return a pair (value, aux)."
+        )
+    return result[0], result[1]
+
+
+def _linearize(fn: Callable[[PyTree], Any], point: PyTree, name: str) -> tuple[PyTree, Any, Any]:
+    """Linearises a function whose Jacobian is symmetric, in whichever mode is defined."""
+    like = input_specs((point,))[0]
+    value, forward, aux = _run_once(lambda: jax.linearize(fn, point, has_aux=True))
+    try:
+        product = trace_square(forward, like, name)
+        # What is left of a custom_vjp can be transposed, but not run forwards.
+        if "custom_lin" not in product.code.primitive_names():
+            return value, product, aux
+    except (TypeError, NotImplementedError):
+        pass
+    backward = jax.linear_transpose(forward, point)
+    return value, trace_square(lambda v: backward(v)[0], like, name), aux
+
+
+def _run_once(fn: Callable[[], PyTree]) -> PyTree:
+    try:
+        return backends.call_compiled(fn)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
+        # Outside `jit`, `jax.grad` allows Python control flow on values, so we do too.
+        return fn()
+
+
+def _differentiable(point: PyTree, kind: Any) -> PyTree:
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        is_number = isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
+        if not (is_number and jnp.issubdtype(jnp.result_type(leaf), kind)):
+            raise TypeError(
+                f"The parameters{jax.tree_util.keystr(path)} to differentiate by must be real "
+                f"floating-point arrays, not {checks.describe(leaf)}. Cast integers to a float "
+                "dtype, split complex numbers in two, and pass anything else as another argument."
+            )
+        return jnp.asarray(leaf, trees.inexact_dtype(jnp.result_type(leaf)))
+
+    return jax.tree.map_with_path(convert, point)
+
+
+def _check_loss(value: Any, name: str) -> None:
+    is_number = isinstance(value, jax.Array | np.ndarray | np.floating | float)
+    if not (is_number and jnp.shape(value) == () and jnp.isrealobj(value)):
+        raise TypeError(
+            f"`{name}` must return a real scalar, but returned {checks.describe(value)}. "
+            "Reduce it with a sum or a mean, and return nothing beside it unless has_aux=True."
+        )

@@ -1,0 +1,89 @@
+"""Matrices and independent references shared by the tests."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+KEY = jax.random.key(0)
+
+
+def random_matrix(n, seed=0, dtype=np.float32):
+    """Not symmetric, with a diagonal as heavy as the rest."""
+    rng = np.random.default_rng(seed)
+    matrix = rng.normal(size=(n, n)) + np.diag(np.sqrt(n) * rng.uniform(0.5, 1.5, n))
+    if np.issubdtype(dtype, np.complexfloating):
+        matrix = matrix + 1j * rng.normal(size=(n, n))
+    return matrix.astype(dtype)
+
+
+def offdiag_norm(matrix):
+    return np.linalg.norm(matrix - np.diag(np.diag(matrix)))
+
+
+def flat(tree):
+    return np.asarray(ravel_pytree(tree)[0])
+
+
+def on_tree(matrix, like):
+    """`matrix` as a function on pytrees shaped like `like`."""
+    unravel = ravel_pytree(like)[1]
+    return lambda tree: unravel(jnp.asarray(matrix) @ ravel_pytree(tree)[0])
+
+
+def dense_hessian(fun, params):
+    vector, unravel = ravel_pytree(params)
+    return np.asarray(jax.jit(jax.jacrev(jax.grad(lambda v: fun(unravel(v)))))(vector))
+
+
+def over_keys(fn, count):
+    return jax.device_get(jax.jit(jax.vmap(fn))(jax.random.split(KEY, count)))
+
+
+def assert_mean_is(samples, expected, sigmas=4.5, atol=1e-5):
+    """The mean over axis 0 is `expected`, to within its own standard error."""
+    samples = np.asarray(samples).astype(np.result_type(samples.dtype, np.float64))
+    stderr = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    np.testing.assert_array_less(np.abs(samples.mean(0) - expected), sigmas * stderr + atol)
+
+
+def counting(matrix):
+    """A product with `matrix`, and a list that gains an item each time one is computed."""
+    calls = []
+
+    def product(v):
+        jax.debug.callback(lambda _: calls.append(None), v)
+        return jnp.asarray(matrix) @ v
+
+    return product, calls
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an item each time XLA compiles."""
+    events = []
+
+    def listen(event, *_, **__):
+        if event.endswith("backend_compile_duration"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def temporary_bytes(fn, *args):
+    return jax.jit(fn).lower(*args).compile().memory_analysis().temp_size_in_bytes
+
+
+def convolution_layouts(fn, *args):
+    lines = jax.jit(fn).lower(*args).as_text().splitlines()
+    found = [line for line in lines if "stablehlo.convolution" in line]
+    return {line.split("dim_numbers = ")[1].split(", window")[0] for line in found}
+
+
+CHANNELS_LAST = {"[b, 0, 1, f]x[0, 1, i, o]->[b, 0, 1, f]"}
