@@ -14,7 +14,7 @@ def main() -> None:
     parser.add_argument("--budgets", type=int, nargs="+", default=[16, 64, 256, 1024, 4096])
     options = parser.parse_args()
     try:
-        matrix = scipy.sparse.csr_array(scipy.io.mmread(options.path)) * 1.0
+        matrix = scipy.sparse.csr_array(scipy.io.mmread(options.path, spmatrix=False)) * 1.0
     except (OSError, ValueError) as error:
         parser.error(f"cannot read {options.path} as a Matrix Market file: {error}")
     if matrix.shape[0] != matrix.shape[1]:

@@ -73,8 +73,12 @@ def call_compiled(fn: Callable[[], PyTree]) -> PyTree:
         structure.append(treedef)
         return leaves
 
-    leaves = _run(program.share_compilation(program.trace(flat)))
-    return structure[0].unflatten(leaves)
+    try:
+        traced = program.trace(flat)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
+        # Outside `jit`, `jax.grad` allows Python control flow on values, so we do too.
+        return fn()
+    return structure[0].unflatten(_run(program.share_compilation(traced)))
 
 
 @jax.jit

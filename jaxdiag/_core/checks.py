@@ -1,5 +1,6 @@
 """Checks of plain arguments, with errors that name the argument, the cause and the fix."""
 
+import math
 import numbers
 import operator
 from typing import Any
@@ -18,17 +19,17 @@ def is_key(value: Any) -> bool:
     return is_legacy or jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
-def key(value: Any, name: str = "key") -> jax.Array:
+def key(value: Any) -> jax.Array:
     """`value` as one typed key."""
     if not is_key(value):
         raise TypeError(
-            f"`{name}` must be a random key, but is {describe(value)}. "
-            "Make one with jax.random.key(seed)."
+            f"`key` must be a random key, but is {describe(value)}. "
+            "Make one with jax.random.key(seed); a transformed function takes it first."
         )
     typed = jax.random.wrap_key_data(value) if value.dtype == jnp.uint32 else value
     if typed.shape != ():
         raise ValueError(
-            f"`{name}` must be one key, but is an array of {typed.shape} keys. "
+            f"`key` must be one key, but is an array of {typed.shape} keys. "
             "Pass one of them, or jax.vmap over them."
         )
     return typed
@@ -42,22 +43,36 @@ def count(value: Any, name: str) -> int:
             "close over it, or list it in jax.jit's static_argnames."
         )
     try:
-        number = None if isinstance(value, bool) else operator.index(value)
+        whole = None if isinstance(value, bool) else operator.index(value)
     except TypeError:
-        number = None
-    if number is None:
+        whole = None
+    if whole is None:
         raise TypeError(f"`{name}` must be a whole number, but is {describe(value)}. Pass an int.")
-    if not 1 <= number <= _LARGEST_COUNT:
+    if not 1 <= whole <= _LARGEST_COUNT:
         raise ValueError(
-            f"`{name}` is {number}, which is out of range. Pass at least 1 and less than 2**31."
+            f"`{name}` is {whole}, which is out of range. Pass at least 1 and less than 2**31."
         )
-    return number
+    return whole
 
 
 def key_and_budget(key_value: Any, m: Any) -> tuple[jax.Array, int]:
     if is_key(m) and not is_key(key_value):
         raise TypeError("`key` and `m` are swapped. The order is (matvec_fn, key, m).")
     return key(key_value), count(m, "m")
+
+
+def number(
+    value: Any, name: str, low: float, high: float = math.inf, *, open_low: bool = False
+) -> None:
+    """Checks that `value` is a scalar in [low, high), or in (low, high). Tracers pass."""
+    is_scalar = getattr(value, "shape", ()) == ()
+    if not (is_scalar and isinstance(value, numbers.Real | jax.Array | np.ndarray)):
+        raise TypeError(f"`{name}` must be a number, but is {describe(value)}. Pass a scalar.")
+    if isinstance(value, jax.core.Tracer):
+        return
+    if not low <= float(value) < high or (open_low and float(value) == low):
+        interval = f"{'(' if open_low else '['}{low}, {high})"
+        raise ValueError(f"`{name}` is {value}, which is out of range. Pass a value in {interval}.")
 
 
 def chunk_size(value: Any) -> int | None:
@@ -78,5 +93,5 @@ def describe(value: Any) -> str:
     if value is None or isinstance(value, numbers.Number | str):
         return repr(value)
     if hasattr(value, "dtype") and hasattr(value, "shape"):
-        return f"a {type(value).__name__} of type {value.dtype}{list(value.shape)}"
+        return f"an array of type {value.dtype}{list(value.shape)}"
     return f"a {type(value).__name__}"

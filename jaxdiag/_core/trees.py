@@ -1,5 +1,6 @@
 """Types of pytrees, and arithmetic on them leaf by leaf."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -56,11 +57,11 @@ def wide_dtype(dtype: Any) -> Any:
 
 
 def widen(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.astype(wide_dtype(leaf.dtype)), tree)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(jnp.result_type(leaf))), tree)
 
 
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf, target: jnp.asarray(leaf, target.dtype), tree, like)
+    return jax.tree.map(lambda leaf, target: jnp.asarray(leaf, jnp.result_type(target)), tree, like)
 
 
 def map_promoted(fn: Callable[..., Any], *trees: PyTree) -> PyTree:
@@ -68,10 +69,19 @@ def map_promoted(fn: Callable[..., Any], *trees: PyTree) -> PyTree:
 
     def apply(*leaves: jax.Array) -> Any:
         with jax.numpy_dtype_promotion("standard"):
-            dtype = jnp.result_type(*(wide_dtype(leaf.dtype) for leaf in leaves))
-        return fn(*(leaf.astype(dtype) for leaf in leaves))
+            dtype = jnp.result_type(*(wide_dtype(jnp.result_type(leaf)) for leaf in leaves))
+        return fn(*(jnp.asarray(leaf, dtype) for leaf in leaves))
 
     return jax.tree.map(apply, *trees)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    flags = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+def abs_squared(leaf: jax.Array) -> jax.Array:
+    return leaf.real**2 + leaf.imag**2 if is_complex(leaf) else leaf**2
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:

@@ -44,6 +44,11 @@ class Hutchinson(Method):
     def __post_init__(self) -> None:
         probes.check(self.probes)
 
+    @property
+    def _is_plain(self) -> bool:
+        """Whether the estimate is the mean of g ⊙ Ag itself."""
+        return not self.normalize or self.probes == "rademacher"
+
     def _diagonal(self, products: Products, draw: Draw, m: int) -> PyTree:
         normalize = self.normalize and self.probes != "rademacher"
 

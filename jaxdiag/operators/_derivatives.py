@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._core import backends, checks, trees
+from jaxdiag._core.program import Program, trace
 from jaxdiag._core.trees import PyTree
-from jaxdiag.operators._operator import Operator, input_specs, trace_square
+from jaxdiag.operators._operator import Matvec, Operator, mismatch
 
 Argnums = int | Sequence[int]
 
@@ -31,6 +32,29 @@ def hessian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operat
     """
     partial, point = select_arguments(fun, args, {}, argnums)
     return linearize_gradient(partial, point, has_aux=False)[2]
+
+
+def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operator:
+    """The square Jacobian of a function at a point, $v \\mapsto \\partial f(x)\\,v$.
+
+    Args:
+        fun: A function whose result has the structure and shapes of its argument.
+        *args: The arguments at which to differentiate it.
+        argnums: Which argument, or tuple of arguments, to differentiate by.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> jd.diag_exact(jd.operators.jacobian(jnp.cumprod, jnp.array([2.0, 3.0])))
+        Array([1., 2.], dtype=float32)
+    """
+    partial, point = select_arguments(fun, args, {}, argnums)
+    value, forward, _ = linearize(partial, point, has_aux=False)
+    product, is_transposed = trace_either_way(value, forward, point)
+    if not is_transposed:
+        return Operator(product, None, False, False)
+    # Reverse mode applied to the reverse product gives the forward one.
+    _, twice_reversed = jax.vjp(product, trees.zeros(value))
+    return Operator(trace(lambda v: twice_reversed(v)[0], specs_of(point)), product, False, False)
 
 
 def select_arguments(
@@ -61,7 +85,6 @@ def linearize_gradient(
     fun: Callable[[PyTree], Any], point: PyTree, has_aux: bool, name: str = "fun"
 ) -> tuple[Any, PyTree, Operator]:
     """`fun`'s result, gradient and Hessian at `point`, from one forward and one backward pass."""
-    point = _differentiable(point, jnp.floating)
 
     def checked(point: PyTree) -> Any:
         result = fun(point)
@@ -72,7 +95,8 @@ def linearize_gradient(
         result, grad = jax.value_and_grad(checked, has_aux=has_aux)(point)
         return grad, result
 
-    grad, product, result = _linearize(gradient, point, name)
+    grad, forward, result = linearize(gradient, point, True, name)
+    product, _ = trace_either_way(grad, forward, point, name)
     return result, grad, Operator(product, None, True, False)
 
 
@@ -87,36 +111,52 @@ def split_aux(result: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
     return result[0], result[1]
 
 
-def _linearize(fn: Callable[[PyTree], Any], point: PyTree, name: str) -> tuple[PyTree, Any, Any]:
-    """Linearises a function whose Jacobian is symmetric, in whichever mode is defined."""
-    like = input_specs((point,))[0]
-    value, forward, aux = _run_once(lambda: jax.linearize(fn, point, has_aux=True))
+def linearize(
+    fun: Callable[[PyTree], Any], point: PyTree, has_aux: bool, name: str = "fun"
+) -> tuple[PyTree, Matvec, Any]:
+    """`jax.linearize`, compiled. Its function is not defined through a `custom_vjp`."""
+    point = differentiable(point)
+    return backends.call_compiled(
+        lambda: jax.linearize(lambda x: split_aux(fun(x), has_aux, name), point, has_aux=True)
+    )
+
+
+def transpose(forward: Matvec, point: PyTree) -> Matvec:
+    backward = jax.linear_transpose(forward, differentiable(point))
+    return lambda cotangent: backward(cotangent)[0]
+
+
+def trace_either_way(
+    value: PyTree, forward: Matvec, point: PyTree, name: str = "fun"
+) -> tuple[Program, bool]:
+    """The product with a square Jacobian, or else with its transpose, and whether it is that."""
+    like = specs_of(point)
+    if (difference := mismatch(like, value)) is not None:
+        raise ValueError(
+            f"The Jacobian of `{name}` is not square: its result has {difference}. Return the "
+            "structure and shapes of the argument, or use gram_diag for the diagonal of JᵀJ."
+        )
     try:
-        product = trace_square(forward, like, name)
+        product = trace(forward, like)
         # What is left of a custom_vjp can be transposed, but not run forwards.
         if "custom_lin" not in product.code.primitive_names():
-            return value, product, aux
+            return product, False
     except (TypeError, NotImplementedError):
         pass
-    backward = jax.linear_transpose(forward, point)
-    return value, trace_square(lambda v: backward(v)[0], like, name), aux
+    return trace(transpose(forward, point), specs_of(value)), True
 
 
-def _run_once(fn: Callable[[], PyTree]) -> PyTree:
-    try:
-        return backends.call_compiled(fn)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
-        # Outside `jit`, `jax.grad` allows Python control flow on values, so we do too.
-        return fn()
+def specs_of(point: PyTree) -> PyTree:
+    return jax.tree.map(trees.spec, point)
 
 
-def _differentiable(point: PyTree, kind: Any) -> PyTree:
+def differentiable(point: PyTree) -> PyTree:
     def convert(path: Any, leaf: Any) -> jax.Array:
         is_number = isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
-        if not (is_number and jnp.issubdtype(jnp.result_type(leaf), kind)):
+        if not (is_number and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)):
             raise TypeError(
-                f"The parameters{jax.tree_util.keystr(path)} to differentiate by must be real "
-                f"floating-point arrays, not {checks.describe(leaf)}. Cast integers to a float "
+                f"`params{jax.tree_util.keystr(path)}` is {checks.describe(leaf)}, but what is "
+                "differentiated must be real floating-point arrays. Cast integers to a float "
                 "dtype, split complex numbers in two, and pass anything else as another argument."
             )
         return jnp.asarray(leaf, trees.inexact_dtype(jnp.result_type(leaf)))

@@ -136,9 +136,9 @@ def mismatch(expected: PyTree, actual: PyTree) -> str | None:
         return f"structure {found} where {wanted} is expected"
     pairs = zip(jax.tree.leaves_with_path(expected), jax.tree.leaves(actual), strict=True)
     for (path, spec), leaf in pairs:
-        if (shape := getattr(leaf, "shape", ())) != spec.shape:
+        if (shape := getattr(leaf, "shape", ())) != (wanted_shape := getattr(spec, "shape", ())):
             place = f" at {jax.tree_util.keystr(path)}" if path else ""
-            return f"shape {shape}{place} where {spec.shape} is expected"
+            return f"shape {shape}{place} where {wanted_shape} is expected"
     return None
 
 

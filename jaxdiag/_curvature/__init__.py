@@ -1,0 +1,1 @@
+"""From functions to the diagonals of their derivatives."""

@@ -1,0 +1,177 @@
+"""Whole optimizers: momentum, a preconditioner, weight decay and a learning rate in a chain."""
+
+from typing import Any
+
+import jax
+import optax
+
+from jaxdiag._core import checks, trees
+from jaxdiag._core.trees import PyTree
+from jaxdiag._curvature.replicas import AxisName
+from jaxdiag.operators._derivatives import differentiable
+from jaxdiag.optim import _arguments as arguments
+from jaxdiag.optim import _transformations as transformations
+from jaxdiag.optim._transformations import Scalar
+
+
+def adahessian(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    key: jax.Array | int,
+    spatial_axes: Any = None,
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-4,
+    power: Scalar = 1.0,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
+    weight_decay_mask: Any = None,
+    m: int = 1,
+    update_interval: int = 1,
+    mu_dtype: Any = None,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""AdaHessian: Adam with the Hessian's diagonal in place of the gradient's magnitude.
+
+    The step is $-\eta\,(\hat m / (\hat v^{\,\mathrm{power}/2} + \epsilon) + \lambda\theta)$, where
+    $\hat m$ is the bias-corrected momentum. `scale_by_hessian_diag` describes $\hat v$ and the
+    arguments not listed here.
+
+    Args:
+        learning_rate: $\eta$, or a schedule for it.
+        b1: The momentum's decay.
+        weight_decay: $\lambda$, or a schedule for it.
+        weight_decay_mask: Which leaves decay, as for `optax.adamw`'s `mask`.
+        mu_dtype: The momentum's dtype. By default it is at least float32.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> loss, x = lambda x: 50 * x**2, jnp.ones(())
+        >>> opt = jd.optim.adahessian(0.5, key=0)
+        >>> opt.update(jax.grad(loss)(x), opt.init(x), x, value_fn=loss)[0].round(3)
+        Array(-0.5, dtype=float32)
+
+    Reference:
+        Yao et al., "ADAHESSIAN: An Adaptive Second Order Optimizer for Machine Learning", 2021.
+    """
+    scale = transformations.scale_by_hessian_diag(
+        key=key,
+        m=m,
+        update_interval=update_interval,
+        b2=b2,
+        eps=eps,
+        power=power,
+        spatial_axes=spatial_axes,
+        axis_name=axis_name,
+    )
+    return _descend(learning_rate, weight_decay, weight_decay_mask, _momentum(b1, mu_dtype), scale)
+
+
+def sophia(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    key: jax.Array | int,
+    b1: Scalar = 0.965,
+    b2: Scalar = 0.99,
+    eps: Scalar = 1e-8,
+    weight_decay: optax.ScalarOrSchedule = 1e-4,
+    weight_decay_mask: Any = None,
+    gamma: Scalar = 0.01,
+    clip_threshold: Scalar | None = 1.0,
+    update_interval: int = 10,
+    m: int = 1,
+    mu_dtype: Any = None,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""Sophia: momentum divided by the curvature, and clipped.
+
+    The step is $-\eta\,(\operatorname{clip}(\hat m / \max(\gamma h, \epsilon)) + \lambda\theta)$,
+    where $h$ is the moving average of the signed diagonal, refreshed after it is used. With
+    `value_fn` this is Sophia-H; with a Gauss-Newton diagonal as `curvature_fn`, Sophia-G.
+
+    The keywords and their defaults are `optax.contrib.sophia`'s. Those not listed here are as
+    for `adahessian`.
+
+    Args:
+        eps: The least divisor.
+        gamma: $\gamma$. A smaller value clips more entries.
+        clip_threshold: The largest size of an entry's step, before the learning rate, or `None`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> loss, x = lambda x: 50 * x**2, jnp.ones(())
+        >>> opt = jd.optim.sophia(0.25, key=0, weight_decay=0.0)
+        >>> opt.update(jax.grad(loss)(x), opt.init(x), x, value_fn=loss)[0]
+        Array(-0.25, dtype=float32)
+
+    Reference:
+        Liu et al., "Sophia: A Scalable Stochastic Second-order Optimizer for Language Model
+        Pre-training", 2023.
+    """
+    scale = transformations.scale_by_sophia(key, m, update_interval, b2, gamma, eps, axis_name)
+    clip = optax.identity()
+    if clip_threshold is not None:
+        checks.number(clip_threshold, "clip_threshold", 0, open_low=True)
+        clip = optax.clip(clip_threshold)
+    momentum = _momentum(b1, mu_dtype)
+    return _descend(learning_rate, weight_decay, weight_decay_mask, momentum, scale, clip)
+
+
+def esgd(
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    key: jax.Array | int,
+    eps: Scalar = 1e-4,
+    weight_decay: optax.ScalarOrSchedule = 0.0,
+    weight_decay_mask: Any = None,
+    m: int = 1,
+    update_interval: int = 20,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""Equilibrated SGD: the gradient divided by the norms of the Hessian's rows.
+
+    The step is $-\eta\,(g / (\sqrt S + \epsilon) + \lambda\theta)$, where $S$ is the mean of
+    $(Hz)^2$ over all Gaussian probes $z$ so far. With `curvature_fn`, $S$ is the mean of its
+    square. The arguments are as for `adahessian`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> opt, x = jd.optim.esgd(0.5, key=0, eps=0.0), jnp.ones(())
+        >>> opt.update(8 * x, opt.init(x), x, curvature_fn=lambda key, x: 4 * x)[0]
+        Array(-1., dtype=float32)
+
+    Reference:
+        Dauphin, de Vries and Bengio, "Equilibrated adaptive learning rates for non-convex
+        optimization", 2015.
+    """
+    scale = transformations.scale_by_equilibration(key, m, update_interval, eps, axis_name)
+    return _descend(learning_rate, weight_decay, weight_decay_mask, scale)
+
+
+def _momentum(b1: Scalar, mu_dtype: Any) -> optax.GradientTransformation:
+    arguments.check_decay(b1, "b1")
+    arguments.check_static(mu_dtype, "mu_dtype")
+    return optax.ema(b1, accumulator_dtype=mu_dtype)
+
+
+def _descend(
+    learning_rate: Any, weight_decay: Any, mask: Any, *direction: optax.GradientTransformation
+) -> optax.GradientTransformationExtraArgs:
+    """A chain that works in at least float32, and returns updates in the gradients' dtypes."""
+    arguments.check_schedule(learning_rate, "learning_rate")
+    arguments.check_schedule(weight_decay, "weight_decay")
+    arguments.check_static(mask, "weight_decay_mask")
+    chain = optax.chain(
+        *direction,
+        optax.add_decayed_weights(weight_decay, mask),
+        optax.scale_by_learning_rate(learning_rate),
+    )
+
+    def update(
+        updates: PyTree, state: PyTree, params: PyTree = None, **keywords: Any
+    ) -> tuple[PyTree, PyTree]:
+        steps, new_state = chain.update(trees.widen(updates), state, params, **keywords)
+        return trees.cast_like(steps, updates), trees.cast_like(new_state, state)
+
+    return optax.GradientTransformationExtraArgs(
+        lambda params: chain.init(trees.widen(differentiable(params))), update
+    )

@@ -1,0 +1,98 @@
+"""The one mechanism by which every optimizer keeps a running average of the curvature."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxdiag._core import trees
+from jaxdiag._core.trees import PyTree
+from jaxdiag.operators._derivatives import differentiable
+from jaxdiag.optim import _arguments as arguments
+from jaxdiag.optim._sampling import Curvature
+
+
+class CurvatureState(NamedTuple):
+    """A stored format: its fields' names, order and meaning must not change."""
+
+    count: jax.Array  # type: ignore[assignment]  # steps taken
+    num_samples: jax.Array  # finite samples in the average
+    key: jax.Array  # two words of a threefry key
+    average: PyTree  # in at least float32, not corrected for bias
+
+
+def precondition(
+    *,
+    key: Any,
+    update_interval: Any,
+    axis_name: Any,
+    sample: Callable[[Curvature, jax.Array], PyTree],
+    weight: Callable[[jax.Array], Any],
+    divisor: Callable[[jax.Array, jax.Array], jax.Array],
+    refresh_first: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    """Divides the updates by a function of a running average of curvature samples.
+
+    Args:
+        key: A key or a seed.
+        update_interval: The steps from one sample to the next.
+        axis_name: The axis that the batch is split over, if any.
+        sample: The quantity to average, from this step's curvature and a fresh key.
+        weight: The k-th sample's weight in the average, from k.
+        divisor: A leaf's divisor, from its average and the number of samples in it.
+        refresh_first: Whether a step uses the sample that it takes.
+    """
+    arguments.check_seed(key)
+    arguments.check_interval(update_interval)
+
+    def init(params: PyTree) -> CurvatureState:
+        return CurvatureState(
+            count=jnp.zeros((), jnp.int32),
+            num_samples=jnp.zeros((), jnp.int32),
+            key=arguments.key_data(key),
+            average=jax.tree.map(jnp.zeros_like, trees.widen(differentiable(params))),
+        )
+
+    def update(
+        updates: PyTree, state: CurvatureState, params: PyTree = None, **keywords: Any
+    ) -> tuple[PyTree, CurvatureState]:
+        curvature = Curvature(params, keywords, axis_name)
+        kept = state.average, state.num_samples
+
+        def refresh() -> tuple[PyTree, jax.Array]:
+            fresh = sample(curvature, jax.random.fold_in(arguments.as_key(state.key), state.count))
+            return _absorb(*kept, fresh, weight(state.num_samples + 1))
+
+        if isinstance(update_interval, int) and update_interval == 1:
+            is_due: Any = True
+        else:
+            is_due = (state.count % update_interval == 0) | (state.num_samples == 0)
+        if isinstance(is_due, jax.core.Tracer):
+            refreshed = jax.lax.cond(is_due, refresh, lambda: kept)
+        else:
+            # Outside `jit`, `cond` would compile both branches at every step.
+            refreshed = refresh() if is_due else kept
+
+        average, num_samples = refreshed if refresh_first else kept
+        scaled = trees.map_promoted(lambda u, a: u / divisor(a, num_samples), updates, average)
+        count = optax.safe_increment(state.count)
+        new_state = CurvatureState(count, refreshed[1], state.key, refreshed[0])
+        return trees.cast_like(scaled, updates), new_state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _absorb(
+    average: PyTree, num_samples: jax.Array, sample: PyTree, weight: Any
+) -> tuple[PyTree, jax.Array]:
+    """The average with `sample` in it. A sample that is not finite is dropped whole."""
+    sample = trees.cast_like(sample, average)
+    is_finite = trees.all_finite(sample)
+
+    def blend(old: jax.Array, new: jax.Array) -> jax.Array:
+        share = jnp.asarray(weight, old.dtype)
+        return jnp.where(is_finite, (1 - share) * old + share * new, old)
+
+    return jax.tree.map(blend, average, sample), num_samples + is_finite.astype(jnp.int32)

@@ -1,0 +1,110 @@
+"""One sample of the curvature, from the keywords that `update` was given."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from jaxdiag._core import backends, trees
+from jaxdiag._core.trees import PyTree
+from jaxdiag._curvature import replicas
+from jaxdiag._diagonal import diag_estimate
+from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.method import Method
+from jaxdiag.operators._operator import mismatch
+
+
+class Curvature:
+    """The curvature at one step. Making it checks the arguments; only `sample` does work."""
+
+    def __init__(self, params: PyTree, keywords: dict[str, Any], axis_name: Any) -> None:
+        if params is None:
+            raise ValueError(
+                "`params` is missing, and the curvature depends on it. "
+                "Call update(grads, state, params, value_fn=...)."
+            )
+        self._curvature_fn = _bound(keywords, "curvature_fn", 2)
+        self._value_fn = _bound(keywords, "value_fn", 1) or _bound(keywords, "obj_fn", 1)
+        if self._curvature_fn is None and self._value_fn is None:
+            raise ValueError(
+                "`value_fn` is missing. Call update(grads, state, params, value_fn=lambda p: "
+                "loss(p, batch)), or pass curvature_fn=lambda key, p: ... for a diagonal."
+            )
+        self._params = params
+        self._axis_name = axis_name
+        self._all_params = params
+        if _has_masked_leaves(params):
+            self._all_params = keywords.get("all_params")
+            if self._all_params is None or _has_masked_leaves(self._all_params):
+                raise ValueError(
+                    "`params` has masked leaves, but the loss needs all of them. Under "
+                    "optax.masked or multi_transform, also pass all_params=params to update."
+                )
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the caller supplies the diagonal."""
+        return self._curvature_fn is not None
+
+    def sample(self, key: jax.Array, m: int, method: Method | None = None) -> PyTree:
+        """The diagonal for the optimizer's own leaves, in at least float32."""
+        if self.is_given:
+            return self._given(key)
+        _, _, hessian = replicas.value_grad_and_hessian(
+            lambda own: self._value_fn(self._whole(own)),
+            self._params,
+            False,
+            self._axis_name,
+            "value_fn",
+        )
+        return trees.widen(diag_estimate(hessian, key, m, method=method or Hutchinson()))
+
+    def _given(self, key: jax.Array) -> PyTree:
+        whole = replicas.localize(self._whole(self._params), self._axis_name)
+        diagonal = backends.call_compiled(lambda: self._curvature_fn(key, whole))
+        if (difference := mismatch(whole, diagonal)) is not None:
+            raise ValueError(
+                f"`curvature_fn` returned {difference}. Return a pytree shaped like the parameters."
+            )
+        own = jax.tree.map(
+            lambda leaf, entry: leaf if is_masked(leaf) else entry,
+            self._params,
+            diagonal,
+            is_leaf=is_masked,
+        )
+        return replicas.mean(trees.widen(own), self._axis_name)
+
+    def _whole(self, own: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda leaf, other: other if is_masked(leaf) else leaf,
+            own,
+            self._all_params,
+            is_leaf=is_masked,
+        )
+
+
+def is_masked(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _has_masked_leaves(tree: PyTree) -> bool:
+    return any(map(is_masked, jax.tree.leaves(tree, is_leaf=is_masked)))
+
+
+def _bound(keywords: dict[str, Any], name: str, num_positional: int) -> Any:
+    """The function `keywords[name]`, given those other keywords that its signature names."""
+    fn: Callable[..., Any] | None = keywords.get(name)
+    if fn is None:
+        return None
+    if not callable(fn):
+        raise TypeError(f"`{name}` is not callable. Pass the function itself, not its result.")
+    try:
+        parameters = list(inspect.signature(fn).parameters.values())
+    except (TypeError, ValueError):
+        parameters = []
+    named = [p for p in parameters[num_positional:] if p.kind == p.POSITIONAL_OR_KEYWORD]
+    named += [p for p in parameters if p.kind == p.KEYWORD_ONLY]
+    extra = {p.name: keywords[p.name] for p in named if p.name in keywords}
+    return lambda *args: fn(*args, **extra)

@@ -1,0 +1,181 @@
+"""The building blocks of the optimizers."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxdiag._core import checks, trees
+from jaxdiag._core.trees import PyTree
+from jaxdiag._curvature.replicas import AxisName
+from jaxdiag._methods.squares import MeanSquare
+from jaxdiag.optim import _arguments as arguments
+from jaxdiag.optim._refresh import precondition
+from jaxdiag.optim._sampling import Curvature, is_masked
+
+Scalar = float | jax.Array
+
+
+class EstimatorState(NamedTuple):
+    """A stored format: its field's name and meaning must not change."""
+
+    key: jax.Array  # two words of a threefry key
+
+
+def hessian_diag_estimator(
+    *, key: jax.Array | int, m: int = 1, axis_name: AxisName = None
+) -> optax.GradientTransformationExtraArgs:
+    r"""Replaces the updates by an estimate of the Hessian's diagonal, $\frac1m\sum z \odot Hz$.
+
+    It fits `optax.contrib.sophia(hessian_diagonal_fn=...)`. Every call draws fresh probes.
+
+    Args:
+        key: A random key, or an int to seed one.
+        m: The number of probes for each estimate.
+        axis_name: The `shard_map` or `pmap` axis that the batch is split over.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> estimator, x = jd.optim.hessian_diag_estimator(key=0), jnp.zeros(())
+        >>> estimator.update(x, estimator.init(x), x, value_fn=lambda x: 2 * x**2)[0]
+        Array(4., dtype=float32)
+    """
+    arguments.check_seed(key)
+    m = arguments.num_probes(m)
+
+    def update(
+        updates: PyTree, state: EstimatorState, params: PyTree = None, **keywords: Any
+    ) -> tuple[PyTree, EstimatorState]:
+        curvature = Curvature(params, keywords, axis_name)
+        kept, used = jax.random.split(arguments.as_key(state.key))
+        diagonal = trees.cast_like(curvature.sample(used, m), updates)
+        return diagonal, EstimatorState(jax.random.key_data(kept))
+
+    return optax.GradientTransformationExtraArgs(
+        lambda _: EstimatorState(arguments.key_data(key)), update
+    )
+
+
+def scale_by_hessian_diag(
+    *,
+    key: jax.Array | int,
+    m: int = 1,
+    update_interval: int = 1,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-4,
+    power: Scalar = 1.0,
+    spatial_axes: Any = None,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""Divides the updates by $\hat v^{\,\mathrm{power}/2} + \epsilon$.
+
+    $\hat v$ is the bias-corrected moving average of the squared diagonal of the Hessian. Call
+    `update(grads, state, params, value_fn=...)`, or give it `curvature_fn=...` instead.
+
+    Args:
+        key: A random key, or an int to seed one.
+        m: The number of probes for each refresh of the curvature.
+        update_interval: The steps from one refresh to the next. The others do no Hessian work.
+        b2: The average's decay at each refresh.
+        eps: Added to the divisor.
+        power: 1 for Newton-like steps, 0 for none of the curvature.
+        spatial_axes: A pytree shaped like the parameters, or a function from them to one, with
+            a tuple of axes for each leaf. The diagonal's magnitude is averaged along those axes.
+        axis_name: The `shard_map` or `pmap` axis that the batch is split over.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> scale, x = jd.optim.scale_by_hessian_diag(key=0, eps=0.0), jnp.ones(())
+        >>> scale.update(4 * x, scale.init(x), x, value_fn=lambda x: 2 * x**2)[0].round(3)
+        Array(1., dtype=float32)
+
+    Reference:
+        Yao et al., "ADAHESSIAN: An Adaptive Second Order Optimizer for Machine Learning", 2021.
+    """
+    m = arguments.num_probes(m)
+    arguments.check_decay(b2, "b2")
+    checks.number(eps, "eps", 0)
+    checks.number(power, "power", 0)
+
+    def sample(curvature: Curvature, key: jax.Array) -> PyTree:
+        magnitude = jax.tree.map(jnp.abs, curvature.sample(key, m))
+        if spatial_axes is not None:
+            magnitude = _spatial_mean(magnitude, spatial_axes)
+        return jax.tree.map(jnp.square, magnitude)
+
+    def divisor(average: jax.Array, num_samples: jax.Array) -> jax.Array:
+        # 1 - b2**k, without the cancellation that would cost it three digits in float32.
+        log_decay = jnp.log1p(-jnp.asarray(1 - b2, average.dtype))
+        mean = average / -jnp.expm1(jnp.maximum(num_samples, 1).astype(average.dtype) * log_decay)
+        root = jnp.sqrt(mean)
+        if isinstance(power, jax.Array) or power != 1:
+            root = root ** jnp.asarray(power, root.dtype)
+        return jnp.where(num_samples > 0, root + eps, 1)
+
+    return precondition(
+        key=key,
+        update_interval=update_interval,
+        axis_name=axis_name,
+        sample=sample,
+        weight=lambda _: 1 - b2,
+        divisor=divisor,
+    )
+
+
+def scale_by_sophia(
+    key: Any, m: int, update_interval: int, b2: Scalar, gamma: Scalar, eps: Scalar, axis_name: Any
+) -> optax.GradientTransformationExtraArgs:
+    m = arguments.num_probes(m)
+    arguments.check_decay(b2, "b2")
+    checks.number(gamma, "gamma", 0, open_low=True)
+    checks.number(eps, "eps", 0, open_low=True)
+    return precondition(
+        key=key,
+        update_interval=update_interval,
+        axis_name=axis_name,
+        sample=lambda curvature, key: curvature.sample(key, m),
+        weight=lambda _: 1 - b2,
+        divisor=lambda average, _: jnp.maximum(gamma * average, eps),
+        refresh_first=False,
+    )
+
+
+def scale_by_equilibration(
+    key: Any, m: int, update_interval: int, eps: Scalar, axis_name: Any
+) -> optax.GradientTransformationExtraArgs:
+    m = arguments.num_probes(m)
+    checks.number(eps, "eps", 0)
+
+    def sample(curvature: Curvature, key: jax.Array) -> PyTree:
+        if curvature.is_given:
+            return jax.tree.map(jnp.square, curvature.sample(key, m))
+        return curvature.sample(key, m, MeanSquare("gaussian"))
+
+    return precondition(
+        key=key,
+        update_interval=update_interval,
+        axis_name=axis_name,
+        sample=sample,
+        weight=lambda k: 1 / k.astype(float),
+        divisor=lambda average, k: jnp.where(k > 0, jnp.sqrt(average) + eps, 1),
+    )
+
+
+def _spatial_mean(tree: PyTree, spatial_axes: Any) -> PyTree:
+    # An Equinox model of axes is callable too.
+    is_function = callable(spatial_axes) and jax.tree.leaves(spatial_axes) == [spatial_axes]
+
+    def mean(leaf: Any, axes: Any) -> Any:
+        if is_masked(leaf) or axes is None:
+            return leaf
+        return jnp.broadcast_to(leaf.mean(axes, keepdims=True), leaf.shape)
+
+    try:
+        axes = spatial_axes(tree) if is_function else spatial_axes
+        return jax.tree.map(mean, tree, axes, is_leaf=is_masked)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "`spatial_axes` does not fit the parameters. Give a tuple of valid axes for every "
+            f"leaf, () for none. {arguments.STATIC_HINT}"
+        ) from error
