@@ -12,26 +12,32 @@ from matfree import stochtrace
 
 import jaxdiag as jd
 from jaxdiag._core import backends, staging
+from jaxdiag._core.loop import Loop
 from jaxdiag.operators._convert import as_operator
 
 
-def bare_products(work: workloads.Workload, chunk: int, unroll: int) -> Callable[[], Any]:
-    """`m` products and nothing else. Each chunk's output is the next one's input."""
+def bare_products(work: workloads.Workload, chunk: int, form: str) -> Callable[[], Any]:
+    """`m` products and no probes: chained output to input, or summed over multiples of one."""
 
     def run(data: Any, vectors: Any) -> Any:
         product = as_operator(work.operator(data), work.like)._product
 
         def on(backend: backends.Backend) -> Any:
             apply = staging.stage(product, backend.binder)
+            if form == "summed":
+                return Loop(backend, chunk).sum(
+                    lambda i: apply(jax.tree.map(lambda v: v * i, vectors)), work.m
+                )
             apply = jax.vmap(apply) if chunk > 1 else apply
-            steps = work.m // chunk
+            # Unrolled by two, the loop can swap its buffers where it would copy them.
+            unroll = 2 if form == "unrolled" else 1
             return jax.lax.scan(
-                lambda v, _: (apply(v), None), vectors, length=steps, unroll=unroll
+                lambda v, _: (apply(v), None), vectors, length=work.m // chunk, unroll=unroll
             )[0]
 
         return backends.dispatch(on)
 
-    batch = (chunk,) if chunk > 1 else ()
+    batch = (chunk,) if chunk > 1 and form != "summed" else ()
     vectors = jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape), work.like)
     return timing.compile_for(run, work.data, vectors)
 
@@ -39,11 +45,11 @@ def bare_products(work: workloads.Workload, chunk: int, unroll: int) -> Callable
 def best_bare_products(work: workloads.Workload) -> Callable[[], Any]:
     divisors = [d for d in range(1, work.m + 1) if work.m % d == 0]
     chunks = {min(divisors, key=lambda d: abs(d - 2**power)) for power in range(9)}
-    rivals = {(chunk, 1): bare_products(work, chunk, 1) for chunk in chunks}
+    rivals = {(c, f): bare_products(work, c, f) for c in chunks for f in ("chained", "summed")}
     times = timing.race(rivals, 1)
-    # Unrolled by two, the loop can swap its buffers where it would copy them.
-    chunk, _ = best = min(times, key=times.get)
-    rivals = {best: rivals[best], (chunk, 2): bare_products(work, chunk, 2)}
+    chunk = min(chunks, key=lambda c: times[c, "chained"])
+    best = min(times, key=times.get)
+    rivals = {best: rivals[best], (chunk, "unrolled"): bare_products(work, chunk, "unrolled")}
     times = timing.race(rivals, 2)
     return rivals[min(times, key=times.get)]
 

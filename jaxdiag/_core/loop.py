@@ -17,6 +17,8 @@ Term = Callable[[jax.Array], PyTree]
 
 # Longer sums are compensated: float32 would otherwise drift by more than the sampling error.
 _LONGEST_PLAIN_SUM = 256
+# Up to here a chunk is one vector register wide, and an odd width costs more than it saves.
+_VECTOR_WIDTH = 16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +81,8 @@ class Loop:
 def _even_chunk_size(count: int, largest: int) -> int:
     """A size that divides `count`, if one is near: a last, shorter chunk is compiled apart."""
     largest = max(min(largest, count), 1)
+    if largest <= _VECTOR_WIDTH:
+        return largest
     return next((s for s in range(largest, largest // 2, -1) if count % s == 0), largest)
 
 

@@ -1,0 +1,11 @@
+"""The examples' models and data, for the benchmarks."""
+
+import pathlib
+import sys
+
+sys.path.append(str(pathlib.Path(__file__).parent.parent / "examples"))
+
+import digits
+import networks
+
+__all__ = ["digits", "networks"]
