@@ -1,6 +1,6 @@
 """The diagonal of a matrix known only through its products."""
 
-from jaxdiag import operators, optim
+from jaxdiag import bounds, operators, optim
 from jaxdiag._curvature.transforms import (
     gram_diag,
     hessian_diag,
@@ -8,17 +8,28 @@ from jaxdiag._curvature.transforms import (
     value_grad_and_hessian_diag,
 )
 from jaxdiag._diagonal import diag_estimate, diag_exact
+from jaxdiag._error_bars import diag_with_error
+from jaxdiag._estimate import Estimate
+from jaxdiag._merge import merge
 from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.median import MedianOfMeans
+from jaxdiag._tolerance import diag_to_tolerance
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Estimate",
     "Hutchinson",
+    "MedianOfMeans",
+    "bounds",
     "diag_estimate",
     "diag_exact",
+    "diag_to_tolerance",
+    "diag_with_error",
     "gram_diag",
     "hessian_diag",
     "jacobian_diag",
+    "merge",
     "operators",
     "optim",
     "value_grad_and_hessian_diag",

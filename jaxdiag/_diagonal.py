@@ -83,12 +83,24 @@ def diag_exact(
 
 
 def prepare(
-    matvec_fn: Any, key: jax.Array, m: int, like: Any, method: Method
+    matvec_fn: Any,
+    key: jax.Array,
+    m: int,
+    like: Any,
+    method: Method,
+    *,
+    with_error: bool = False,
+    budget_name: str = "m",
 ) -> tuple[Operator, Method, ProbeSource]:
     """Checks what the estimators have in common, and makes it fit to pass through `jit`."""
     check_method(method)
     operator = as_operator(matvec_fn, like)
-    method._check(operator, m)
+    method._check(operator)
+    if m < (least := method._least_budget(operator, with_error)):
+        raise ValueError(
+            f"`{budget_name}` is {m}, too few products for {type(method).__name__}"
+            f"{' with error bars' if with_error else ''}. Pass at least {least}."
+        )
     source = ProbeSource.create(key, method.probes, operator.like)
     return share_compilation((operator, method, source))
 

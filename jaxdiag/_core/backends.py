@@ -4,13 +4,13 @@ The choice is made when a program is lowered, not when it is traced, so a functi
 a TPU from a CPU host gets the TPU's program.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import convolutions, jaxprs, program, trees
+from jaxdiag._core import convolutions, jaxprs, program, sparse, trees
 from jaxdiag._core.staging import Traffic
 from jaxdiag._core.trees import PyTree
 
@@ -54,7 +54,13 @@ def _cpu_sum_chunk(chunk: jax.Array) -> jax.Array:
     return jnp.tensordot(jnp.ones(len(chunk), chunk.dtype), chunk, 1, precision="highest")
 
 
-CPU = Backend(convolutions.bind_channels_last, _cpu_chunk_size, _cpu_sum_chunk)
+def _cpu_bind(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
+    if sparse.is_large_matvec(eqn):
+        return sparse.bind_blocked(eqn, inputs)
+    return convolutions.bind_channels_last(eqn, inputs)
+
+
+CPU = Backend(_cpu_bind, _cpu_chunk_size, _cpu_sum_chunk)
 ACCELERATOR = Backend(jaxprs.bind, _accelerator_chunk_size, lambda chunk: chunk.sum(0))
 
 

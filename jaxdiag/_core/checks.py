@@ -68,11 +68,23 @@ def number(
     is_scalar = getattr(value, "shape", ()) == ()
     if not (is_scalar and isinstance(value, numbers.Real | jax.Array | np.ndarray)):
         raise TypeError(f"`{name}` must be a number, but is {describe(value)}. Pass a scalar.")
+    entries(value, name, low, high, open_low=open_low)
+
+
+def entries(
+    value: Any, name: str, low: float, high: float = math.inf, *, open_low: bool = False
+) -> None:
+    """Checks that every entry of `value` is in [low, high), or in (low, high). Tracers pass."""
     if isinstance(value, jax.core.Tracer):
         return
-    if not low <= float(value) < high or (open_low and float(value) == low):
+    array = np.asarray(value, float)
+    if not np.all((array > low if open_low else array >= low) & (array < high)):
         interval = f"{'(' if open_low else '['}{low}, {high})"
         raise ValueError(f"`{name}` is {value}, which is out of range. Pass a value in {interval}.")
+
+
+def probability(value: Any, name: str) -> None:
+    number(value, name, 0, 1, open_low=True)
 
 
 def chunk_size(value: Any) -> int | None:

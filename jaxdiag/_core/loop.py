@@ -28,48 +28,102 @@ class Loop:
     backend: Backend
     chunk_size: int
     mesh: jax.sharding.Mesh | None = None
+    # Whether XLA computes a whole term in one pass over memory, and anew for each of its outputs.
+    one_pass: bool = False
 
-    def sum(self, term: Term, count: int, start: Any = 0, *, disjoint: bool = False) -> PyTree:
+    def sum(
+        self, term: Term, count: int, start: Any = 0, *, repeats: Any = None, disjoint: bool = False
+    ) -> PyTree:
         """The sum of `term(i)` for `count` indices from `start`, in memory free of `count`.
 
+        With `repeats`, which may be traced, it covers that many times as many indices.
         `disjoint` promises that no entry is nonzero in two terms, so that nothing is rounded.
         """
+
+        def block(start: Any) -> PyTree:
+            if self.mesh is None:
+                return self._local_sum(term, count, start, disjoint)
+            device, (share, leftover) = self._device(), divmod(count, self.mesh.size)
+            total = self._local_sum(term, share, start + device * share, disjoint)
+            if not leftover:
+                return total
+            index = start + count - leftover + device
+            return lax.cond(device < leftover, lambda: trees.add(total, term(index)), lambda: total)
+
+        def blocks() -> PyTree:
+            if repeats is None:
+                return block(start)
+            compiled, first = jax.jit(block), jnp.asarray(start, jnp.int32)
+            return lax.fori_loop(
+                jnp.int32(0),
+                jnp.asarray(repeats, jnp.int32),
+                lambda i, total: trees.add(total, compiled(first + i * count)),
+                trees.zeros(compiled.eval_shape(first)),
+            )
+
+        return self._on_mesh(blocks, lax.psum)
+
+    def map(self, term: Term, count: int, start: Any = 0) -> PyTree:
+        """`term(i)` for `count` indices from `start`, stacked along a new first axis."""
         if self.mesh is None:
-            return self._local_sum(term, count, start, disjoint)
-        axes = self.mesh.axis_names
-        share, leftover = divmod(count, self.mesh.size)
+            return self._local_map(term, count, start, 1)
+        stride = self.mesh.size
+        share, leftover = divmod(count, stride)
 
         def on_device() -> PyTree:
-            device = lax.axis_index(axes)
-            total = self._local_sum(term, share, start + device * share, disjoint)
+            first = start + self._device()
+            parts = [self._local_map(term, share, first, stride)] if share else []
             if leftover:
-                index = start + count - leftover + device
-                total = lax.cond(
-                    device < leftover, lambda: trees.add(total, term(index)), lambda: total
-                )
-            return lax.psum(total, axes)
+                last = jax.jit(lambda: self._local_map(term, 1, first + share * stride, 1))
+                nothing = trees.zeros(last.eval_shape())
+                parts.append(lax.cond(self._device() < leftover, last, lambda: nothing))
+            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
+        dealt = self._on_mesh(on_device, functools.partial(lax.all_gather, axis=1))
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], dealt)
+
+    def _device(self) -> jax.Array:
+        assert self.mesh is not None
+        return lax.axis_index(self.mesh.axis_names)
+
+    def _on_mesh(self, fn: Callable[[], PyTree], collective: Callable[..., PyTree]) -> PyTree:
+        if self.mesh is None:
+            return fn()
+        axes = self.mesh.axis_names
         return jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=(), out_specs=jax.P(), check_vma=False
+            lambda: collective(fn(), axes),
+            mesh=self.mesh,
+            in_specs=(),
+            out_specs=jax.P(),
+            check_vma=False,
         )()
 
+    def _local_map(self, term: Term, count: int, start: Any, stride: int) -> PyTree:
+        size = even_chunk_size(count, self.chunk_size)
+        indices = jnp.asarray(start, jnp.int32) + stride * jnp.arange(count, dtype=jnp.int32)
+        if count == 1:
+            return jax.tree.map(lambda leaf: leaf[None], term(indices[0]))
+        if size == count:
+            return jax.vmap(term)(indices)
+        return lax.map(term, indices, batch_size=size if size > 1 else None)
+
     def _local_sum(self, term: Term, count: int, start: Any, disjoint: bool) -> PyTree:
-        size = _even_chunk_size(count, self.chunk_size)
+        size = even_chunk_size(count, self.chunk_size)
         steps, leftover = divmod(count, size)
         start = jnp.asarray(start, jnp.int32)
         # Recomputed from the key on the way back, so that a gradient stores no probe.
         chunk = jax.jit(
             jax.checkpoint(functools.partial(self._chunk_sum, term, size), prevent_cse=False)
         )
-        if steps == 1:
-            total = chunk(start)
+        if leftover:
+            # First, or XLA would compute it again inside everything that uses the sum.
+            total = self._chunk_sum(term, leftover, start + steps * size)
+        elif steps == 1:
+            return chunk(start)
         else:
             total = trees.zeros(chunk.eval_shape(start))
-            add = _sum_plainly if disjoint or steps <= _LONGEST_PLAIN_SUM else _sum_compensated
-            total = add(chunk, total, start, size, steps) if steps else total
-        if leftover:
-            total = trees.add(total, self._chunk_sum(term, leftover, start + steps * size))
-        return total
+        add = _sum_plainly if disjoint or steps <= _LONGEST_PLAIN_SUM else _sum_compensated
+        return add(chunk, total, start, size, steps) if steps else total
 
     def _chunk_sum(self, term: Term, size: int, start: jax.Array) -> PyTree:
         if size == 1:
@@ -78,7 +132,7 @@ class Loop:
         return jax.tree.map(self.backend.sum_chunk, terms)
 
 
-def _even_chunk_size(count: int, largest: int) -> int:
+def even_chunk_size(count: int, largest: int) -> int:
     """A size that divides `count`, if one is near: a last, shorter chunk is compiled apart."""
     largest = max(min(largest, count), 1)
     if largest <= _VECTOR_WIDTH:
@@ -102,4 +156,4 @@ def _sum_compensated(chunk: Term, total: PyTree, start: jax.Array, size: int, st
         excess = trees.subtract(trees.subtract(updated, total), increment)
         return (index + size, updated, lax.stop_gradient(excess)), None
 
-    return lax.scan(step, (start, total, total), length=steps)[0][1]
+    return lax.scan(step, (start, total, trees.zeros(total)), length=steps)[0][1]

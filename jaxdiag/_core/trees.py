@@ -84,6 +84,58 @@ def abs_squared(leaf: jax.Array) -> jax.Array:
     return leaf.real**2 + leaf.imag**2 if is_complex(leaf) else leaf**2
 
 
+def sqrt(x: jax.Array) -> jax.Array:
+    """The root of a variance: 0 for what rounding made negative, with a finite derivative there."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def common_dtype(tree: PyTree) -> Any:
+    """The dtype, of at least float32, that holds every leaf."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(jnp.float32, *(wide_dtype(x.dtype) for x in jax.tree.leaves(tree)))
+
+
+def real_dtype(tree: PyTree) -> Any:
+    return jnp.finfo(common_dtype(tree)).dtype
+
+
+def unit_gain(tree: PyTree, target: int = 0) -> jax.Array:
+    """The power of two that brings the largest entry near 2**target, so that squares fit."""
+    dtype = real_dtype(tree)
+    sizes = [jnp.max(jnp.abs(x), initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
+    largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, sizes, jnp.zeros((), dtype)))
+    limit = jnp.finfo(dtype).maxexp - 2
+    return jnp.ldexp(jnp.ones((), dtype), jnp.clip(target - jnp.frexp(largest)[1], -limit, limit))
+
+
+def total(tree: PyTree) -> jax.Array:
+    dtype = common_dtype(tree)
+    return sum((x.sum(dtype=dtype) for x in jax.tree.leaves(tree)), jnp.zeros((), dtype))
+
+
+def norm(tree: PyTree) -> jax.Array:
+    """The 2-norm of all entries, without overflow or underflow in their squares."""
+    gain = unit_gain(tree)
+    return sqrt(total(jax.tree.map(abs_squared, multiply(widen(tree), gain)))) / gain
+
+
+def select(condition: jax.Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def nan_unless(condition: jax.Array, tree: PyTree) -> PyTree:
+    """`tree`, or NaN throughout. As a product, so that derivatives are NaN too."""
+    return multiply(tree, jnp.where(condition, 1.0, jnp.nan))
+
+
+def multiply(tree: PyTree, factor: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf * jnp.asarray(factor, leaf.dtype), tree)
+
+
+def conj(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.conj, tree)
+
+
 def add(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
 

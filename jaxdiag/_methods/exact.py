@@ -1,6 +1,7 @@
 """The exact diagonal, from one product with each basis vector."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxdiag._core import trees
 from jaxdiag._core.trees import PyTree
 from jaxdiag._methods.method import Products
+from jaxdiag._methods.summary import Kind, Summary, summarize
 
 
 def exact_diagonal(products: Products) -> PyTree:
@@ -16,6 +18,12 @@ def exact_diagonal(products: Products) -> PyTree:
         return jax.tree.map(lambda e, y: jnp.where(e, y, 0), basis, products.apply(basis))
 
     return products.loop.sum(term, trees.size(products.like), disjoint=True)
+
+
+def exact_summary(products: Products, already_spent: Any = 0) -> Summary:
+    diag = exact_diagonal(products)
+    stderr = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), diag)
+    return summarize(diag, stderr, already_spent + trees.size(diag), Kind.EXACT, variance_dof=1e9)
 
 
 def _basis_vector(like: PyTree, index: jax.Array) -> PyTree:

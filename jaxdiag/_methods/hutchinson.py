@@ -1,19 +1,25 @@
 """Hutchinson's estimator."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdiag._core import probes, trees
 from jaxdiag._core.probes import Probes
 from jaxdiag._core.trees import PyTree
-from jaxdiag._methods.method import Draw, Method, Products
+from jaxdiag._methods.averaging import Averaging
+from jaxdiag._methods.method import Draw, Products
+from jaxdiag._methods.moments import Samples
+from jaxdiag._methods.summary import Kind, Summary, summarize_samples
+from jaxdiag.operators._operator import Operator, mismatch
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Hutchinson(Method):
+class Hutchinson(Averaging):
     r"""The mean of $g \odot Ag$ over $m$ random probes $g$.
 
     It is unbiased for any square $A$. Its mean squared error in the 2-norm is
@@ -26,6 +32,9 @@ class Hutchinson(Method):
             `sample(key, shape, dtype)` whose entries are independent, with mean 0 and variance 1.
         normalize: Divide by $\sum g \odot g$ instead of $m$. This removes the diagonal's own
             share of the error, and changes nothing for signs.
+        scale: A pytree $s$ of positive numbers, shaped like the input. Each sample is then
+            $g \odot A(s \odot g)/s$. With $s \approx 1/\sqrt{\operatorname{diag} A}$, the small
+            entries of a positive definite matrix are not drowned by its large ones.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
@@ -40,24 +49,50 @@ class Hutchinson(Method):
 
     probes: Probes = dataclasses.field(default="rademacher", metadata={"static": True})
     normalize: bool = dataclasses.field(default=False, metadata={"static": True})
+    scale: PyTree = None
 
     def __post_init__(self) -> None:
         probes.check(self.probes)
 
     @property
+    def _divides(self) -> bool:
+        return self.normalize and self.probes != "rademacher"
+
+    @property
     def _is_plain(self) -> bool:
         """Whether the estimate is the mean of g ⊙ Ag itself."""
-        return not self.normalize or self.probes == "rademacher"
+        return not self._divides and self.scale is None
 
-    def _diagonal(self, products: Products, draw: Draw, m: int) -> PyTree:
-        normalize = self.normalize and self.probes != "rademacher"
+    def _check(self, operator: Operator) -> None:
+        if self.scale is None:
+            return
+        if (difference := mismatch(operator.like, self.scale)) is not None:
+            raise ValueError(f"`scale` has {difference}. Pass a pytree shaped like the input.")
+        for leaf in jax.tree.leaves(self.scale):
+            if np.iscomplexobj(leaf) or not (
+                trees.is_traced(leaf) or np.all(np.isfinite(leaf) & np.not_equal(leaf, 0))
+            ):
+                raise ValueError(
+                    "`scale` has an entry that is zero, complex or not finite. Pass positive "
+                    "numbers, such as 1 / sqrt(maximum(rough_diagonal, floor))."
+                )
 
-        def term(index: jax.Array) -> tuple[PyTree, PyTree]:
+    def _samples(self, products: Products, draw: Draw) -> Samples:
+        def product(probe: PyTree) -> PyTree:
+            if self.scale is None:
+                return products.apply(probe)
+            scale = trees.cast_like(self.scale, products.like)
+            image = products.apply(jax.tree.map(jnp.multiply, scale, probe))
+            return trees.map_promoted(jnp.divide, image, scale)
+
+        def sample(index: jax.Array) -> tuple[PyTree, PyTree]:
             probe = draw(index)
-            weight = trees.conj_multiply(probe, probe) if normalize else None
-            return trees.conj_multiply(probe, products.apply(probe)), weight
+            if self._divides:
+                return product(probe), probe
+            return trees.conj_multiply(probe, product(probe)), None
 
-        total, weight = products.loop.sum(term, m)
-        return (
-            trees.map_promoted(jnp.divide, total, weight) if normalize else trees.divide(total, m)
-        )
+        return Samples(products.loop, sample, self._divides)
+
+    def _summarize(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
+        kind = Kind.UNBIASED if self._divides else Kind.MEAN
+        return summarize_samples(diag, stderr, count, count, kind, self.probes)

@@ -3,13 +3,16 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxdiag._core import backends, probes, staging, trees
 from jaxdiag._core.loop import Loop
+from jaxdiag._core.probes import Probes
 from jaxdiag._core.program import Program
 from jaxdiag._core.trees import PyTree
+from jaxdiag._methods.summary import Summary
 from jaxdiag.operators._operator import Operator
 
 
@@ -24,10 +27,11 @@ class Products:
         mesh: jax.sharding.Mesh | None,
     ) -> None:
         product = operator._product
+        self.operator = operator
         self.like = operator.like
-        self.loop = Loop(
-            backend, chunk_size or backend.chunk_size(staging.traffic(product.code)), mesh
-        )
+        traffic = staging.traffic(product.code)
+        one_pass = traffic.fuses and backend is backends.CPU
+        self.loop = Loop(backend, chunk_size or backend.chunk_size(traffic), mesh, one_pass)
         self._product = staging.stage(product, backend.binder)
 
     def apply(self, vector: PyTree) -> PyTree:
@@ -50,7 +54,7 @@ class ProbeSource:
     name: str = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def create(cls, key: jax.Array, kind: probes.Probes, like: PyTree) -> "ProbeSource":
+    def create(cls, key: jax.Array, kind: Probes, like: PyTree) -> "ProbeSource":
         return cls(key, probes.trace_sampler(kind, like), kind if isinstance(kind, str) else "")
 
     def drawer(self, like: PyTree) -> Draw:
@@ -63,14 +67,38 @@ class ProbeSource:
         return draw
 
 
+class Refinement(NamedTuple):
+    """An estimate that can be improved in a loop, keeping the products already made."""
+
+    state: Any
+    summary: Summary
+    # Spends more products. It is called only while at most `last_start` are spent.
+    advance: Callable[[Any], tuple[Any, Summary]]
+    last_start: int
+    # Whether the budget also leaves room for the exact diagonal, as a last resort.
+    ends_exactly: bool = False
+
+
 class Method(abc.ABC):
     """A way to spend `m` products on a diagonal. Subclasses are frozen dataclass pytrees."""
 
-    probes: probes.Probes
+    probes: Probes = "rademacher"
 
-    def _check(self, operator: Operator, m: int) -> None:  # noqa: B027
-        """Raises if the method cannot work on `operator` with `m` products."""
+    def _check(self, operator: Operator) -> None:  # noqa: B027
+        """Raises if the method cannot work on `operator`."""
 
     @abc.abstractmethod
+    def _least_budget(self, operator: Operator, with_error: bool) -> int:
+        """The fewest products that give a diagonal, or one with error bars."""
+
+    @abc.abstractmethod
+    def _summary(self, products: Products, draw: Draw, m: int) -> Summary:
+        """The estimate with its error bars, in at least float32."""
+
+    @abc.abstractmethod
+    def _refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
+        """A first estimate, and the way to improve it within `budget` products."""
+
     def _diagonal(self, products: Products, draw: Draw, m: int) -> PyTree:
-        """The estimate, in at least float32."""
+        """The estimate alone. The compiler drops the work on the error bars."""
+        return self._summary(products, draw, m).diag

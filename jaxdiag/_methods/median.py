@@ -1,0 +1,114 @@
+"""The median trick, in many dimensions."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import checks, probes, trees
+from jaxdiag._core.probes import Probes
+from jaxdiag._core.trees import PyTree
+from jaxdiag._methods.averaging import blocks_until_next_look
+from jaxdiag._methods.method import Draw, Method, Products, Refinement
+from jaxdiag._methods.summary import Kind, Summary, summarize_samples
+from jaxdiag.operators._operator import Operator
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MedianOfMeans(Method):
+    r"""The most central of $r = \lceil 10 \ln(1/\delta) \rceil$ independent Hutchinson estimates.
+
+    Each has $\lfloor m/r \rfloor$ probes. The one returned is that whose
+    $\lfloor r/2 \rfloor$-th smallest distance to the others is least. With probability
+    $1 - \delta$ its error is at most $3\sqrt{20 v}$, where $v$ is one estimate's mean squared
+    error. That holds for any probes with a finite fourth moment, however heavy their tails.
+
+    It is biased, and holds $r$ vectors. With light-tailed probes, `Hutchinson` is more accurate.
+
+    Args:
+        delta: The chance of failure, $\delta$.
+        probes: As for `Hutchinson`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
+        >>> jd.diag_estimate(A, jax.random.key(0), 30_000, method=jd.MedianOfMeans()).round(1)
+        Array([2., 3.], dtype=float32)
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
+    """
+
+    delta: float = dataclasses.field(default=0.05, metadata={"static": True})
+    probes: Probes = dataclasses.field(default="rademacher", metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        checks.probability(self.delta, "delta")
+        object.__setattr__(self, "delta", float(self.delta))
+        probes.check(self.probes)
+
+    @property
+    def _groups(self) -> int:
+        return math.ceil(-10 * math.log(self.delta))
+
+    def _least_budget(self, operator: Operator, with_error: bool) -> int:
+        if with_error and self._groups < 2:
+            raise ValueError(
+                f"`delta` is {self.delta}, which makes one group and so no error bar. "
+                "Pass 0.9 or less."
+            )
+        return self._groups
+
+    def _summary(self, products: Products, draw: Draw, m: int) -> Summary:
+        size = m // self._groups
+
+        def group_sum(group: jax.Array) -> PyTree:
+            return products.loop.sum(
+                lambda i: _sample(products, draw(i * self._groups + group)), size
+            )
+
+        sums = jax.lax.map(group_sum, jnp.arange(self._groups, dtype=jnp.int32))
+        return self._report(sums, size)
+
+    def _refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
+        groups, most = self._groups, budget // self._groups
+
+        def one_for_each_group(size: Any) -> PyTree:
+            return products.loop.map(lambda i: _sample(products, draw(i)), groups, size * groups)
+
+        def advance(state: tuple[PyTree, Any]) -> tuple[Any, Summary]:
+            sums, size = state
+            grown = size + blocks_until_next_look(size, most)
+            sums = jax.lax.fori_loop(
+                size, grown, lambda i, sums: trees.add(sums, one_for_each_group(i)), sums
+            )
+            return (sums, grown), self._report(sums, grown)
+
+        first = one_for_each_group(0), jnp.int32(1)
+        return Refinement(first, self._report(*first), advance, (most - 1) * groups)
+
+    def _report(self, sums: PyTree, size: Any) -> Summary:
+        groups, means = self._groups, trees.divide(sums, size)
+        gain = trees.unit_gain(means)
+        scaled = trees.multiply(means, gain)
+
+        def radius(center: PyTree) -> jax.Array:
+            def distance(other: PyTree) -> jax.Array:
+                return trees.total(jax.tree.map(trees.abs_squared, trees.subtract(other, center)))
+
+            # The distance to itself sorts first.
+            return jnp.sort(jax.vmap(distance)(scaled))[groups // 2]
+
+        best = jnp.argmin(jax.lax.map(radius, jax.lax.stop_gradient(scaled)))
+        diag = trees.nan_unless(trees.all_finite(means), jax.tree.map(lambda x: x[best], means))
+        # The result is one group's mean, so its error is the groups' spread.
+        spread = jax.tree.map(lambda x: trees.sqrt(x.var(0, ddof=min(groups - 1, 1))), scaled)
+        stderr = trees.divide(spread, gain)
+        return summarize_samples(diag, stderr, groups * size, groups, Kind.BIASED, self.probes)
+
+
+def _sample(products: Products, probe: PyTree) -> PyTree:
+    return trees.conj_multiply(probe, products.apply(probe))
