@@ -107,9 +107,11 @@ def _to_tolerance(
     def run(backend: backends.Backend) -> tuple[Summary, jax.Array]:
         products = Products(operator, backend, chunk_size, mesh)
         plan = method._refinement(products, source.drawer(operator.like), budget)
+        if (advance := plan.advance) is None:
+            return judge(plan.summary)
 
         def step(carry: Any) -> Any:
-            state, summary = plan.advance(carry[0])
+            state, summary = advance(carry[0])
             return state, judge(summary)
 
         _, verdict = lax.while_loop(

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxdiag._core import probes
+
 KEY = jax.random.key(0)
 
 
@@ -87,3 +89,25 @@ def convolution_layouts(fn, *args):
 
 
 CHANNELS_LAST = {"[b, 0, 1, f]x[0, 1, i, o]->[b, 0, 1, f]"}
+
+
+def with_spectrum(values, seed=0, symmetric=True, dtype=np.float32):
+    rng = np.random.default_rng(seed)
+    shape = (2, len(values), len(values))
+    draws = rng.normal(size=shape)
+    if np.issubdtype(dtype, np.complexfloating):
+        draws = draws + 1j * rng.normal(size=shape)
+    left = np.linalg.qr(draws[0])[0]
+    right = left if symmetric else np.linalg.qr(draws.sum(0))[0]
+    return (left * values @ right.conj().T).astype(dtype)
+
+
+def error_norms(diagonals, matrix):
+    return np.linalg.norm(np.asarray(diagonals) - np.diag(matrix), axis=-1)
+
+
+def drawn(key, m, n, kind="rademacher"):
+    """The probes that `key` stands for."""
+    like = jax.ShapeDtypeStruct((n,), jnp.float32)
+    draw = jax.vmap(lambda i: probes.draw(kind, jax.random.fold_in(key, i), like))
+    return np.asarray(draw(jnp.arange(m)), float)

@@ -4,12 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from helpers import (
     CHANNELS_LAST,
     KEY,
     compilations,
     convolution_layouts,
     dense_hessian,
+    drawn,
     flat,
     random_matrix,
     temporary_bytes,
@@ -212,3 +214,24 @@ def test_convolutions_are_rewritten_without_changing_the_result(kind):
     np.testing.assert_allclose(
         flat(diagonal(kernel)), np.diag(dense_hessian(loss, kernel)), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_blocked_sparse_products_match_scipy(transposed):
+    host = scipy.sparse.random_array((400, 400), density=0.11, rng=0, dtype=np.float32)
+    # The padding has indices out of range.
+    matrix = sparse.BCOO.fromdense(host.toarray(), nse=host.nnz + 50)
+
+    def run(data):
+        scaled = sparse.BCOO((data, matrix.indices), shape=matrix.shape)
+        product = scaled.__rmatmul__ if transposed else scaled.__matmul__
+        return jd.diag_estimate(product, KEY, 8, like=400, chunk_size=4)
+
+    probes = drawn(KEY, 8, 400)
+    expected = np.mean(probes * (probes @ (host if transposed else host.T)), 0)
+    both = jax.vmap(run)(jnp.stack([matrix.data, 2 * matrix.data]))
+    np.testing.assert_allclose(run(matrix.data), expected, atol=1e-4)
+    np.testing.assert_allclose(both, [expected, 2 * expected], atol=1e-4)
+    if not transposed:  # JAX itself cannot differentiate a batch of `v @ A`.
+        gradient = jax.grad(lambda data: run(data).sum())(matrix.data)
+        np.testing.assert_allclose(gradient @ matrix.data, expected.sum(), rtol=1e-3)

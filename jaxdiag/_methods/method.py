@@ -13,6 +13,7 @@ from jaxdiag._core.probes import Probes
 from jaxdiag._core.program import Program
 from jaxdiag._core.trees import PyTree
 from jaxdiag._methods.summary import Summary
+from jaxdiag.operators._adjoint import adjoint_product
 from jaxdiag.operators._operator import Operator
 
 
@@ -32,12 +33,23 @@ class Products:
         traffic = staging.traffic(product.code)
         one_pass = traffic.fuses and backend is backends.CPU
         self.loop = Loop(backend, chunk_size or backend.chunk_size(traffic), mesh, one_pass)
-        self._product = staging.stage(product, backend.binder)
+        # The product with the operator, in at least float32.
+        self.apply = self._stage(product)
 
-    def apply(self, vector: PyTree) -> PyTree:
-        """A `vector`, in at least float32."""
-        vector = jax.tree.map(trees.conform, trees.cast_like(vector, self.like), self.like)
-        return trees.widen(self._product(vector))
+    def adjoint(self, symmetric: bool = False) -> Callable[[PyTree], PyTree]:
+        """The product with the conjugate transpose. Call this outside any loop."""
+        promised = dataclasses.replace(
+            self.operator, symmetric=self.operator.symmetric or symmetric
+        )
+        product = adjoint_product(promised)
+        return self.apply if product is self.operator._product else self._stage(product)
+
+    def _stage(self, product: Program) -> Callable[[PyTree], PyTree]:
+        staged = staging.stage(product, self.loop.backend.binder)
+        (like,) = product.argument_specs
+        return lambda v: trees.widen(
+            staged(jax.tree.map(trees.conform, trees.cast_like(v, like), like))
+        )
 
 
 # A probe from its index.
@@ -73,7 +85,7 @@ class Refinement(NamedTuple):
     state: Any
     summary: Summary
     # Spends more products. It is called only while at most `last_start` are spent.
-    advance: Callable[[Any], tuple[Any, Summary]]
+    advance: Callable[[Any], tuple[Any, Summary]] | None
     last_start: int
     # Whether the budget also leaves room for the exact diagonal, as a last resort.
     ends_exactly: bool = False

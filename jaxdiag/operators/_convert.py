@@ -56,18 +56,18 @@ def _from_self_describing(value: Any, name: str) -> Operator | None:
         matrix = jnp.asarray(value, like.dtype)
         product = trace_square(lambda v: jnp.matmul(matrix, v, precision="highest"), like, name)
     else:
-        product = trace_square(_as_bcoo(value).astype(like.dtype).__matmul__, like, name)
+        product = trace_square(as_bcoo(value).astype(like.dtype).__matmul__, like, name)
     return Operator(product, None, False, False)
 
 
-def _as_bcoo(matrix: Any) -> sparse.BCOO:
+def as_bcoo(matrix: Any) -> sparse.BCOO:
     """BCOO is the format whose products JAX can batch and differentiate on every backend."""
     if isinstance(matrix, sparse.BCOO):
         return matrix
     if isinstance(matrix, sparse.BCSR):
         return matrix.to_bcoo()
     if isinstance(matrix, sparse.CSC):
-        return _as_bcoo(matrix.T).T
+        return as_bcoo(matrix.T).T
     if isinstance(matrix, sparse.CSR):
         parts = (matrix.data, matrix.indices, matrix.indptr)
         return sparse.BCSR(parts, shape=matrix.shape).to_bcoo()

@@ -107,6 +107,20 @@ def trace_square(fn: Matvec, like: PyTree, name: str) -> Program:
     return product
 
 
+def mixes_fields(operator: Operator) -> bool:
+    """Whether some leaves of the input and the product are real and others complex."""
+    specs = jax.tree.leaves((operator.like, operator._product.result_specs))
+    return len(set(map(trees.is_complex, specs))) > 1
+
+
+def check_one_field(operator: Operator) -> None:
+    if mixes_fields(operator):
+        raise TypeError(
+            "`A` mixes real and complex leaves in its input and product, so it cannot be applied "
+            "twice. Pass a `like` whose leaves are all complex."
+        )
+
+
 def input_specs(like: Any) -> PyTree:
     """`like` as a pytree of floating-point specs."""
     shape = (like,) if _is_int(like) else like
