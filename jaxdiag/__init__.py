@@ -1,6 +1,13 @@
 """The diagonal of a matrix known only through its products."""
 
-from jaxdiag import bounds, operators, optim
+from jaxdiag import bounds, losses, operators, optim
+from jaxdiag._curvature.datasets import average_over_batches
+from jaxdiag._curvature.networks import (
+    empirical_fisher_diag,
+    exact_ggn_diag,
+    ggn_diag,
+    model_hessian_diag,
+)
 from jaxdiag._curvature.transforms import (
     gram_diag,
     hessian_diag,
@@ -32,16 +39,22 @@ __all__ = [
     "Probing",
     "XDiag",
     "XNysDiag",
+    "average_over_batches",
     "bounds",
     "coloring",
     "diag_estimate",
     "diag_exact",
     "diag_to_tolerance",
     "diag_with_error",
+    "empirical_fisher_diag",
+    "exact_ggn_diag",
+    "ggn_diag",
     "gram_diag",
     "hessian_diag",
     "jacobian_diag",
+    "losses",
     "merge",
+    "model_hessian_diag",
     "operators",
     "optim",
     "value_grad_and_hessian_diag",

@@ -120,7 +120,7 @@ def test_matrix_function_is_nan_rather_than_wrong():
         (lambda: inverse(PSD, preconditioner=np.eye(3)), "`preconditioner`"),
         (lambda: inverse(jnp.cumsum), "`A` is a bare function"),
         (lambda: inverse(lambda v: 1j * v, like=3), "`A` mixes real and complex"),
-        (lambda: matrix_function(PSD, jnp.exp, 3, like=N), "`f` is an array"),
+        (lambda: matrix_function(PSD, jnp.exp, 3, like=N), "`f` must be a function"),
         (lambda: matrix_function(jnp.sum, PSD, 3), "`f` returned"),
         (lambda: matrix_function(jnp.exp, PSD, 0), "`steps`"),
     ],

@@ -15,6 +15,7 @@ from jaxdiag._core.staging import Traffic
 from jaxdiag._core.trees import PyTree
 
 _CPU_CACHE_BYTES = 2**20
+_CPU_LAST_CACHE_BYTES = 2**23
 _CPU_MEMORY_BYTES = 2**28
 _CPU_LARGEST_CHUNK = 256
 _CPU_LONGEST_UNROLLED_SUM = 8
@@ -27,6 +28,9 @@ class Backend(NamedTuple):
     binder: jaxprs.Binder
     chunk_size: Callable[[Traffic], int]
     sum_chunk: Callable[[jax.Array], jax.Array]
+    example_chunk_size: Callable[[Traffic], int]
+    # How far a float32 network's outputs may move when its products are ordered differently.
+    matmul_tolerance: float
 
 
 def _cpu_chunk_size(traffic: Traffic) -> int:
@@ -37,6 +41,11 @@ def _cpu_chunk_size(traffic: Traffic) -> int:
         # A few stencil products fuse into one pass over the coefficients and the sum.
         size = max(size, min(_CPU_FUSED_CHUNK, _CPU_MEMORY_BYTES // traffic.vector))
     return _power_of_two(size, _CPU_LARGEST_CHUNK)
+
+
+def _cpu_example_chunk_size(traffic: Traffic) -> int:
+    worthwhile = min(max(traffic.shared, _CPU_LAST_CACHE_BYTES), _CPU_MEMORY_BYTES)
+    return _power_of_two(worthwhile // traffic.per_probe, _ACCELERATOR_LARGEST_CHUNK)
 
 
 def _accelerator_chunk_size(traffic: Traffic) -> int:
@@ -60,8 +69,10 @@ def _cpu_bind(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     return convolutions.bind_channels_last(eqn, inputs)
 
 
-CPU = Backend(_cpu_bind, _cpu_chunk_size, _cpu_sum_chunk)
-ACCELERATOR = Backend(jaxprs.bind, _accelerator_chunk_size, lambda chunk: chunk.sum(0))
+CPU = Backend(_cpu_bind, _cpu_chunk_size, _cpu_sum_chunk, _cpu_example_chunk_size, 1e-4)
+ACCELERATOR = Backend(
+    jaxprs.bind, _accelerator_chunk_size, lambda chunk: chunk.sum(0), _accelerator_chunk_size, 2e-2
+)
 
 
 def dispatch(fn: Callable[[Backend], PyTree]) -> PyTree:

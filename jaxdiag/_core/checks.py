@@ -83,6 +83,11 @@ def entries(
         raise ValueError(f"`{name}` is {value}, which is out of range. Pass a value in {interval}.")
 
 
+def function(value: Any, name: str, wanted: str) -> None:
+    if not callable(value):
+        raise TypeError(f"`{name}` must be a function, but is {describe(value)}. Pass {wanted}.")
+
+
 def probability(value: Any, name: str) -> None:
     number(value, name, 0, 1, open_low=True)
 

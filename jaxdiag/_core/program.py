@@ -119,9 +119,10 @@ class Program:
     ) -> PyTree:
         """The program's result, from the values already `known` and the `steps` still to run."""
         leaves = self.code.argument_tree.flatten_up_to(args)
-        values = run_steps(
-            steps, known | dict(zip(self.code.argument_slots, leaves, strict=True)), binder
-        )
+        arguments = dict(zip(self.code.argument_slots, leaves, strict=True))
+        return self.results(run_steps(steps, known | arguments, binder))
+
+    def results(self, values: dict[int, Any]) -> PyTree:
         results = [jnp.asarray(value) for value in read(self.code.results, values)]
         return self.code.result_tree.unflatten(results)
 

@@ -1,7 +1,7 @@
 """Splits a product into the work done once and the work done for every probe."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from jaxdiag._core import jaxprs
@@ -57,17 +57,22 @@ def stage(program: Program, binder: jaxprs.Binder) -> Callable[[PyTree], PyTree]
 
 def traffic(code: Code) -> Traffic:
     """Estimates a product's own working set, and the data that a batch of products shares."""
-    per_probe = vector = max(sum(_nbytes(code.types[slot]) for slot in code.argument_slots), 1)
+    vector = max(sum(_nbytes(code.types[slot]) for slot in code.argument_slots), 1)
     steps = [step for step in code.steps if _is_dependent(code, step)]
     shared: set[int] = set()
     for step in steps:
-        for eqn in jaxprs.walk(step.eqn):
-            if eqn.primitive.name not in _RELABELLINGS:
-                per_probe += sum(_nbytes(var.aval) for var in eqn.outvars)
         if _contracts(step):
             shared.update(set(slots_of(step.inputs)) - code.dependent_slots)
     fuses = all(step.eqn.primitive.name in _FUSED_IN_ONE_PASS for step in steps)
+    per_probe = vector + working_set(steps)
     return Traffic(vector, per_probe, sum(_nbytes(code.types[slot]) for slot in shared), fuses)
+
+
+def working_set(steps: Iterable[Step]) -> int:
+    """The bytes that `steps` write."""
+    equations = (eqn for step in steps for eqn in jaxprs.walk(step.eqn))
+    stored = (eqn for eqn in equations if eqn.primitive.name not in _RELABELLINGS)
+    return sum(_nbytes(var.aval) for eqn in stored for var in eqn.outvars)
 
 
 def _is_dependent(code: Code, step: Step) -> bool:

@@ -132,6 +132,10 @@ def multiply(tree: PyTree, factor: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf * jnp.asarray(factor, leaf.dtype), tree)
 
 
+def take(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
 def conj(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.conj, tree)
 

@@ -174,9 +174,7 @@ def gram_diag(
             factor = Operator(backward, None, False, False)
             diagonal = _estimator(m, MeanSquare(method.probes), chunk_size)(factor, key)
         else:
-            _, pull = jax.vjp(backward, trees.zeros(value))
-            gram = trace(lambda v: backward(pull(v)[0]), derivatives.specs_of(point))
-            diagonal = estimate(Operator(gram, None, True, True), key)
+            diagonal = estimate(derivatives.sandwich(backward), key)
         diagonal = replicas.mean(diagonal, axis_name)
         return (diagonal, aux) if has_aux else diagonal
 
@@ -194,8 +192,7 @@ def _estimator(m: int, method: Method, chunk_size: int | None) -> Function:
 
 
 def _transform(fun: Function, argnums: Argnums, run: Function) -> Function:
-    if not callable(fun):
-        raise TypeError(f"`fun` must be a function, but is {checks.describe(fun)}. Pass a loss.")
+    checks.function(fun, "fun", "a loss")
 
     # Not named `key`: `jit` would confuse it with a keyword of that name meant for `fun`.
     def transformed(probe_key: jax.Array, /, *args: Any, **kwargs: Any) -> Any:

@@ -14,7 +14,7 @@ from jaxdiag._methods.summary import Kind, Summary, summarize
 
 def exact_diagonal(products: Products) -> PyTree:
     def term(index: jax.Array) -> PyTree:
-        basis = _basis_vector(products.like, index)
+        basis = basis_vector(products.like, index)
         return jax.tree.map(lambda e, y: jnp.where(e, y, 0), basis, products.apply(basis))
 
     return products.loop.sum(term, trees.size(products.like), disjoint=True)
@@ -26,7 +26,7 @@ def exact_summary(products: Products, already_spent: Any = 0) -> Summary:
     return summarize(diag, stderr, already_spent + trees.size(diag), Kind.EXACT, variance_dof=1e9)
 
 
-def _basis_vector(like: PyTree, index: jax.Array) -> PyTree:
+def basis_vector(like: PyTree, index: jax.Array) -> PyTree:
     specs, treedef = trees.flatten(like)
     leaves = []
     for spec in specs:

@@ -103,7 +103,7 @@ class MedianOfMeans(Method):
             return jnp.sort(jax.vmap(distance)(scaled))[groups // 2]
 
         best = jnp.argmin(jax.lax.map(radius, jax.lax.stop_gradient(scaled)))
-        diag = trees.nan_unless(trees.all_finite(means), jax.tree.map(lambda x: x[best], means))
+        diag = trees.nan_unless(trees.all_finite(means), trees.take(means, best))
         # The result is one group's mean, so its error is the groups' spread.
         spread = jax.tree.map(lambda x: trees.sqrt(x.var(0, ddof=min(groups - 1, 1))), scaled)
         stderr = trees.divide(spread, gain)

@@ -93,7 +93,7 @@ class Sketcher:
 
         def coimage(index: jax.Array) -> PyTree:
             assert self._adjoint is not None
-            return self._adjoint(jax.tree.map(lambda leaf: leaf[index], sketch.basis))
+            return self._adjoint(trees.take(sketch.basis, index))
 
         coimages = self._fill(sketch.coimages, coimage, sketch.num_coimages, sketch.num_basis)
         return sketch._replace(coimages=coimages, num_coimages=sketch.num_basis)
@@ -102,7 +102,7 @@ class Sketcher:
         """The first `count` columns, of which there are at most `room`."""
         indices = jnp.arange(count if isinstance(count, int) else room, dtype=jnp.int32)
         probes = stacks.in_dtype(jax.vmap(self._draw)(sketch.first_probe + indices), self._dtype)
-        images = jax.tree.map(lambda leaf: leaf[: len(indices)], sketch.images)
+        images = trees.take(sketch.images, slice(len(indices)))
         used = (indices < count).astype(jnp.finfo(self._dtype).dtype)
         if not isinstance(count, int):
             probes, images = stacks.weigh((probes, images), used)

@@ -73,7 +73,7 @@ class Sketching(Method):
             return (sketch, banked, latest), latest
 
         empty = jax.tree.map(lambda x: jnp.int32(x) if isinstance(x, int) else x, sketcher.empty())
-        zero = jax.tree.map(lambda leaf: leaf[0], empty.images)
+        zero = trees.take(empty.images, 0)
         stderr = jax.tree.map(jnp.real, zero)
         nothing = summarize(zero, stderr, 0, Kind.UNBIASED, variance_dof=1, blind_chance=1)
         state = empty, nothing, nothing

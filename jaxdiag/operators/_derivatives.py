@@ -57,6 +57,38 @@ def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Opera
     return Operator(trace(lambda v: twice_reversed(v)[0], specs_of(point)), product, False, False)
 
 
+def ggn(
+    model_fn: Callable[[PyTree, PyTree], PyTree],
+    loss: Callable[[PyTree, PyTree], jax.Array],
+    params: PyTree,
+    inputs: PyTree,
+    targets: PyTree,
+) -> Operator:
+    """The Gauss-Newton matrix, $v \\mapsto J^\\top (\\nabla^2 \\ell)\\, J v$.
+
+    $J$ is the Jacobian of `model_fn(params, inputs)`, and $\\nabla^2 \\ell$ is the Hessian of
+    `loss(outputs, targets)` in the outputs. The operator promises to be positive semidefinite,
+    which holds for a convex loss. Examples may interact, in the model and in the loss.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> x, y = jnp.array([[1.0, 2.0]]), jnp.ones(1)
+        >>> G = jd.operators.ggn(lambda w, x: x @ w, jd.losses.squared_error, jnp.ones(2), x, y)
+        >>> jd.diag_exact(G)
+        Array([2., 8.], dtype=float32)
+    """
+    outputs, forward, _ = linearize(lambda p: model_fn(p, inputs), params, False, "model_fn")
+    curvature = linearize_gradient(lambda z: loss(z, targets), outputs, False, "loss")[2]
+    return sandwich(trace(transpose(forward, params), specs_of(outputs)), curvature)
+
+
+def sandwich(backward: Program, middle: Matvec = lambda v: v) -> Operator:
+    """Jᵀ `middle` J, from the product with Jᵀ alone, which `custom_vjp` allows."""
+    _, forward = jax.vjp(backward, trees.zeros(backward.argument_specs[0]))
+    product = trace(lambda v: backward(middle(forward(v)[0])), backward.result_specs)
+    return Operator(product, None, True, True)
+
+
 def select_arguments(
     fun: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any], argnums: Argnums
 ) -> tuple[Callable[[PyTree], Any], PyTree]:
@@ -88,7 +120,7 @@ def linearize_gradient(
 
     def checked(point: PyTree) -> Any:
         result = fun(point)
-        _check_loss(split_aux(result, has_aux, name)[0], name)
+        check_loss(split_aux(result, has_aux, name)[0], name)
         return result
 
     def gradient(point: PyTree) -> tuple[PyTree, Any]:
@@ -164,7 +196,7 @@ def differentiable(point: PyTree) -> PyTree:
     return jax.tree.map_with_path(convert, point)
 
 
-def _check_loss(value: Any, name: str) -> None:
+def check_loss(value: Any, name: str) -> None:
     is_number = isinstance(value, jax.Array | np.ndarray | np.floating | float)
     if not (is_number and jnp.shape(value) == () and jnp.isrealobj(value)):
         raise TypeError(

@@ -69,8 +69,7 @@ def matrix_function(
 
 
 def _trace_scalar(f: Any, values: jax.ShapeDtypeStruct) -> Program:
-    if not callable(f):
-        raise TypeError(f"`f` is {checks.describe(f)}. Pass a function first, such as jnp.exp.")
+    checks.function(f, "f", "a function first, such as jnp.exp")
 
     def checked(values: jax.Array) -> jax.Array:
         result = f(values)

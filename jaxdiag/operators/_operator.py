@@ -87,11 +87,7 @@ def from_function(
 
 def trace_square(fn: Matvec, like: PyTree, name: str) -> Program:
     """Traces `fn`, and checks that it maps `like` to the same structure and shapes."""
-    if not callable(fn):
-        raise TypeError(
-            f"`{name}` must be a function, but is {checks.describe(fn)}. "
-            "Pass a function from a vector to its product."
-        )
+    checks.function(fn, name, "a function from a vector to its product")
     try:
         product = trace(fn, like)
     except jax.errors.TracerArrayConversionError as error:

@@ -1,0 +1,111 @@
+"""The network diagonals on trained Flax models: error, time and compile time."""
+
+import argparse
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import timing
+from jax.flatten_util import ravel_pytree
+from matfree import stochtrace
+from models import digits, networks
+
+import jaxdiag as jd
+
+BATCH = 64
+LOSS = jd.losses.softmax_cross_entropy
+
+
+def squared_gradients(model: Any, params: Any, x: jax.Array, y: jax.Array) -> Any:
+    """The exact Gauss-Newton diagonal, from every example's gradient for every class."""
+
+    def one_example(image: jax.Array) -> Any:
+        logits, pull = jax.vjp(lambda p: model.apply(p, image[None])[0], params)
+        p = jax.nn.softmax(logits)
+        return jax.vmap(pull)(jnp.sqrt(p)[:, None] * (jnp.eye(len(p)) - p[None]))[0]
+
+    return jax.tree.map(lambda g: jnp.sum(g**2, (0, 1)) / len(x), jax.vmap(one_example)(x))
+
+
+def hutchinson(model: Any, m: int, key: jax.Array, params: Any, x: jax.Array, y: jax.Array) -> Any:
+    product = jax.linearize(jax.grad(lambda p: LOSS(model.apply(p, x), y)), params)[1]
+    sampler = stochtrace.sampler_signs(params, num=m)
+    return stochtrace.estimator_monte_carlo(stochtrace.monte_carlo_diagonal(), sampler)(
+        product, key
+    )
+
+
+class Sampled:
+    """A random estimator, compiled, with its root-mean-square relative error."""
+
+    def __init__(self, fn: Callable[..., Any], data: tuple, truth: Any, runs: int) -> None:
+        keys, began = list(jax.random.split(jax.random.key(0), runs)), time.perf_counter()
+        compiled = jax.jit(fn).lower(keys[0], *data).compile()
+        self.compile_seconds = time.perf_counter() - began
+        self.run = lambda: compiled(keys[0], *data)
+        errors = [relative_error(compiled(key, *data), truth) for key in keys]
+        self.error = float(np.sqrt(np.mean(np.square(errors))))
+
+
+def relative_error(found: Any, truth: Any) -> float:
+    return float(
+        jnp.linalg.norm(ravel_pytree(found)[0] - ravel_pytree(truth)[0]) / optax.tree.norm(truth)
+    )
+
+
+def gauss_newton_row(model: Any, data: tuple, runs: int) -> list[str]:
+    rivals = jd.exact_ggn_diag(model.apply, LOSS), functools.partial(squared_gradients, model)
+    compiled = {fn: timing.compile_for(fn, *data) for fn in rivals}
+    ours, theirs = timing.race(compiled, 10).values()
+    exact, truth = (run() for run in compiled.values())
+    assert relative_error(exact, truth) < 1e-4
+    sampled = Sampled(jd.ggn_diag(model.apply, LOSS, 64), data, truth, runs)
+    memory = [f"{timing.temporary_mib(fn, *data):.0f} MiB" for fn in rivals]
+    times = timing.ms(ours), timing.ms(theirs), f"{theirs / ours:.1f}×"
+    return [f"{sampled.error:.3f}", *times, " / ".join(memory)]
+
+
+def hessian_rows(model: Any, data: tuple, budgets: list[int], runs: int) -> list[list[str]]:
+    truth = jd.diag_exact(jd.operators.hessian(networks.loss_of(model), *data))
+    rows = []
+    for m in budgets:
+        ours = Sampled(jd.model_hessian_diag(model.apply, LOSS, m), data, truth, runs)
+        theirs = Sampled(functools.partial(hutchinson, model, m), data, truth, runs)
+        times = list(timing.race({"ours": ours.run, "theirs": theirs.run}, 5).values())
+        gain = theirs.error / ours.error * (times[1] / times[0]) ** 0.5
+        cells = [
+            f"{e.error:.2g} in {timing.ms(t)}" for e, t in zip((ours, theirs), times, strict=True)
+        ]
+        compiling = f"{ours.compile_seconds:.0f} s / {theirs.compile_seconds:.0f} s"
+        rows.append([str(m), *cells, "exact" if ours.error < 1e-5 else f"{gain:.0f}×", compiling])
+    return rows
+
+
+def main() -> None:
+    models = networks.MODELS | {"six blocks": networks.Transformer(blocks=6)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(models))
+    parser.add_argument("--budgets", type=int, nargs="+", default=[8, 64])
+    parser.add_argument("--runs", type=int, default=20)
+    options = parser.parse_args()
+    x, y = digits.load()
+    data = {n: (networks.train(models[n], x, y), x[:BATCH], y[:BATCH]) for n in options.models}
+
+    timing.print_header(
+        "model", "`ggn_diag`'s error", "`exact_ggn_diag`", "squaring", "faster by", "memory"
+    )
+    for name in options.models:
+        timing.print_row([name, *gauss_newton_row(models[name], data[name], 10 * options.runs)])
+    timing.print_header("model", "m", "`model_hessian_diag`", "matfree", "at equal time", "compile")
+    for name in options.models:
+        for row in hessian_rows(models[name], data[name], options.budgets, options.runs):
+            timing.print_row([name, *row])
+
+
+if __name__ == "__main__":
+    main()

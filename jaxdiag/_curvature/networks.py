@@ -1,0 +1,303 @@
+"""Diagonals of a model's curvature that use its structure: examples, layers and a convex loss."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import backends, checks, probes, trees
+from jaxdiag._core.program import trace
+from jaxdiag._core.trees import PyTree
+from jaxdiag._curvature.graph import Tape
+from jaxdiag._curvature.per_example import Batch, ModelFn, Seeds
+from jaxdiag._curvature.propagation import Propagation
+from jaxdiag._curvature.roots import DenseRoot, Root, root_of
+from jaxdiag._diagonal import diag_estimate
+from jaxdiag._methods.exact import basis_vector
+from jaxdiag._methods.squares import MeanSquare
+from jaxdiag.operators import _derivatives as derivatives
+from jaxdiag.operators._operator import Operator
+
+Loss = Callable[[PyTree, PyTree], jax.Array]
+Function = Callable[..., PyTree]
+
+
+def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = None) -> Function:
+    r"""Makes a function that samples the diagonal of the Gauss-Newton matrix $J^\top L L^\top J$.
+
+    $J$ is the model's Jacobian and $LL^\top$ the loss's Hessian in the outputs. The estimate is
+    the mean of $(J^\top L g)^2$ over `m` sign vectors $g$, each one backward pass. It is unbiased
+    and never negative, and every entry's relative standard deviation is at most $\sqrt{2/m}$.
+    The model's examples may interact.
+
+    Args:
+        model_fn: `model_fn(params, inputs) -> outputs`, with the examples along axis 0.
+        loss: `loss(outputs, targets) -> scalar`: one of `jd.losses`, or any convex sum over the
+            examples, each with at most 1,024 outputs. Any other gives NaN or an error.
+        m: The number of samples.
+        chunk_size: At most how many samples are `vmap`ped at a time.
+
+    Returns:
+        A function `(key, params, inputs, targets)` whose result is shaped like `params`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> curvature = jd.ggn_diag(lambda w, x: x @ w, jd.losses.squared_error, 4)
+        >>> curvature(jax.random.key(0), jnp.ones(2), jnp.array([[1.0, 2.0]]), jnp.ones(1)).round(3)
+        Array([2., 8.], dtype=float32)
+
+    Reference:
+        Martens, Sutskever and Swersky, "Estimating the Hessian by Back-propagating Curvature".
+    """
+    m, chunk_size = _checked_options(model_fn, loss, m, chunk_size)
+
+    def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
+        key = checks.key(key)
+        outputs, forward, _ = derivatives.linearize(lambda p: model_fn(p, inputs), params, False)
+        _check_outputs(outputs, None)
+        root = backends.call_compiled(lambda: root_of(loss, outputs, targets))
+        backward = derivatives.transpose(forward, params)
+
+        def factor(signs: PyTree) -> PyTree:
+            return backward(trees.cast_like(jax.vmap(type(root).apply)(root, signs), outputs))
+
+        operator = Operator(trace(factor, derivatives.specs_of(outputs)), None, False, False)
+        return diag_estimate(operator, key, m, method=MeanSquare(), chunk_size=chunk_size)
+
+    return _weighted(estimate, loss)
+
+
+def exact_ggn_diag(model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = None) -> Function:
+    r"""Makes a function for the exact Gauss-Newton diagonal, $\sum_{n,k} (J_n^\top L_n e_k)^2$.
+
+    It takes one backward pass for each output of an example. A weight that meets each example
+    once, as in a dense layer, then needs one matrix product. Other weights need per-example
+    gradients, which are made a chunk at a time.
+
+    Args:
+        model_fn: As for `ggn_diag`, but it must treat each example alone and take any batch size.
+            If it does not, the result is an error, or NaN under `jit`.
+        loss: As for `ggn_diag`.
+        chunk_size: At most how many examples, times passes, are `vmap`ped at a time.
+
+    Returns:
+        A function `(params, inputs, targets)` whose result is shaped like `params`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> curvature = jd.exact_ggn_diag(lambda w, x: x @ w, jd.losses.squared_error)
+        >>> curvature(jnp.ones(2), jnp.array([[1.0, 2.0], [3.0, 4.0]]), jnp.ones(2)).round(3)
+        Array([10., 20.], dtype=float32)
+
+    Reference:
+        Dangel, Kunstner and Hennig, "BackPACK: Packing more into backprop", 2020.
+    """
+    _, chunk_size = _checked_options(model_fn, loss, 1, chunk_size)
+
+    def compute(batch: Batch, targets: PyTree) -> tuple[PyTree, jax.Array]:
+        root = root_of(loss, batch.outputs, targets)
+
+        def seeds_of(index: jax.Array, _: PyTree, tape: Tape) -> Seeds:
+            own = trees.take(root, index)
+            return lambda k: [(own.apply(basis_vector(tape.outputs, k)), {})]
+
+        return batch.sum_products(seeds_of, trees.size(batch.outputs) // batch.size, chunk_size)
+
+    def exact(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
+        return _by_example(compute, model_fn, loss, params, inputs, targets)
+
+    return _weighted(exact, loss)
+
+
+def empirical_fisher_diag(
+    model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = None
+) -> Function:
+    r"""Makes a function for the mean of the squared per-example gradients, $(\nabla \ell_n)^2$.
+
+    An example's loss is `loss` on that batch of one; it need not be convex. An example whose
+    weights in one of `jd.losses` are all 0 does not count. The rest is as for `exact_ggn_diag`.
+
+    Example:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> fisher = jd.empirical_fisher_diag(lambda w, x: x @ w, lambda z, _: z.mean())
+        >>> fisher(jnp.ones(2), jnp.array([[1.0, 2.0], [3.0, 4.0]]), None)
+        Array([ 5., 10.], dtype=float32)
+
+    Reference:
+        Dangel, Kunstner and Hennig, "BackPACK: Packing more into backprop", 2020.
+    """
+    _, chunk_size = _checked_options(model_fn, loss, 1, chunk_size)
+
+    def compute(batch: Batch, targets: PyTree) -> tuple[PyTree, jax.Array]:
+        _batch_size((batch.inputs, targets), "targets")
+        alone = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], (batch.outputs, targets))
+        slopes = jax.tree.map(lambda leaf: leaf[:, 0], jax.vmap(jax.grad(loss))(*alone))
+
+        def seeds_of(index: jax.Array, *_: Any) -> Seeds:
+            return lambda _: [(trees.take(slopes, index), {})]
+
+        total, independent = batch.sum_products(seeds_of, 1, chunk_size)
+        count = jnp.maximum(_num_examples(loss, batch.inputs, targets), 1)
+        return trees.divide(total, count), independent
+
+    def fisher(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
+        return _by_example(compute, model_fn, loss, params, inputs, targets)
+
+    return _weighted(fisher, loss, _num_examples)
+
+
+def model_hessian_diag(
+    model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = None
+) -> Function:
+    r"""Makes a function that estimates the full Hessian's diagonal, unbiased and with low variance.
+
+    The Hessian is $J^\top L L^\top J$ plus the curvature of the model's nonlinear pieces. Each
+    sample sends noise of its own back from the loss and from every piece, for every example, and
+    multiplies two per-example gradients. The Gauss-Newton part has no noise of its own once `m`
+    reaches the number of outputs of an example, so that a ReLU network's result is then exact.
+
+    Args:
+        model_fn: As for `exact_ggn_diag`.
+        loss: As for `ggn_diag`, but it need not be convex.
+        m: The number of samples. Each costs about one Hessian-vector product.
+        chunk_size: At most how many examples, times samples, are `vmap`ped at a time.
+
+    Returns:
+        A function `(key, params, inputs, targets)` whose result is shaped like `params`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> curvature = jd.model_hessian_diag(lambda w, x: x @ w, jd.losses.squared_error, 1)
+        >>> x = jnp.array([[1.0, 2.0], [3.0, 4.0]])
+        >>> curvature(jax.random.key(0), jnp.ones(2), x, jnp.ones(2)).round(3)
+        Array([10., 20.], dtype=float32)
+
+    Reference:
+        Martens, Sutskever and Swersky, "Estimating the Hessian by Back-propagating Curvature".
+    """
+    m, chunk_size = _checked_options(model_fn, loss, m, chunk_size)
+
+    def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
+        key = probes.root_key(checks.key(key))
+
+        def compute(batch: Batch, targets: PyTree) -> tuple[PyTree, jax.Array]:
+            return _sample_hessian(batch, loss, targets, key, m, chunk_size)
+
+        return _by_example(compute, model_fn, loss, params, inputs, targets)
+
+    return _weighted(estimate, loss)
+
+
+def _sample_hessian(
+    batch: Batch, loss: Loss, targets: PyTree, key: jax.Array, m: int, chunk_size: int | None
+) -> tuple[PyTree, jax.Array]:
+    root = root_of(loss, batch.outputs, targets, convex=False)
+    slopes = jax.grad(loss)(batch.outputs, targets)
+    pieces = Propagation(batch.graph)
+    num_outputs = trees.size(batch.outputs) // batch.size
+    passes = m if pieces.probed else min(m, num_outputs)
+
+    def output_probe(signs: PyTree, number: jax.Array) -> PyTree:
+        if passes < num_outputs:
+            return signs
+        # The outputs take turns, each weighted by how often its turn comes.
+        output = number % num_outputs
+        turns = (passes - output + num_outputs - 1) // num_outputs
+        size = jnp.sqrt(passes / turns.astype(trees.real_dtype(signs)))
+        return trees.multiply(trees.conj_multiply(basis_vector(signs, output), signs), size)
+
+    def seeds_of(index: jax.Array, example: PyTree, tape: Tape) -> Seeds:
+        own: Root = trees.take(root, index)
+        pilot_key, sample_key = jax.random.split(jax.random.fold_in(key, index))
+        if pieces.probed:
+            sampler = pieces.sampler(
+                batch.params, example, tape, trees.take(slopes, index), pilot_key
+            )
+
+        def seeds(number: jax.Array) -> Any:
+            like = tape.outputs, batch.graph.specs(pieces.probed)
+            signs = probes.draw("rademacher", jax.random.fold_in(sample_key, number), like)
+            probe = output_probe(signs[0], number)
+            sides = [own.apply(probe)]
+            if isinstance(own, DenseRoot):
+                sides.append(own.apply(probe, signed=True))
+            if not pieces.probed:
+                return [(side, {}) for side in sides]
+            return list(zip((sides[0], sides[-1]), sampler(signs[1]), strict=True))
+
+        return seeds
+
+    total, independent = batch.sum_products(seeds_of, passes, chunk_size, pieces.watched)
+    return trees.divide(total, passes), independent
+
+
+def _by_example(
+    compute: Any, model_fn: ModelFn, loss: Loss, params: PyTree, inputs: PyTree, targets: PyTree
+) -> PyTree:
+    params, size = derivatives.differentiable(params), _batch_size(inputs, "inputs")
+
+    def run() -> tuple[PyTree, jax.Array]:
+        arrays = jax.tree.map(jnp.asarray, inputs)
+        outputs = model_fn(params, arrays)
+        _check_outputs(outputs, size)
+        derivatives.check_loss(loss(outputs, targets), "loss")
+        diagonal, independent = compute(Batch(model_fn, params, arrays, outputs), targets)
+        return trees.cast_like(trees.nan_unless(independent, diagonal), params), independent
+
+    diagonal, independent = backends.call_compiled(run)
+    if not trees.is_traced(independent) and not independent:
+        raise ValueError(
+            "`model_fn` gives an example another result alone than in its batch, as with batch "
+            "statistics or dropout. Put the model in evaluation mode, or use ggn_diag or "
+            "hessian_diag, which allow that."
+        )
+    return diagonal
+
+
+def _checked_options(model_fn: Any, loss: Any, m: Any, chunk_size: Any) -> tuple[int, int | None]:
+    checks.function(model_fn, "model_fn", "model_fn(params, inputs)")
+    checks.function(loss, "loss", "loss(outputs, targets), such as jd.losses.squared_error")
+    return checks.count(m, "m"), checks.chunk_size(chunk_size)
+
+
+def _batch_size(tree: PyTree, name: str) -> int:
+    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+        raise ValueError(
+            f"`{name}` does not fit one batch: the shapes are {shapes}. "
+            "Put the same examples, at least one, along axis 0 of every array."
+        )
+    return lengths.pop()[0]
+
+
+def _check_outputs(outputs: PyTree, size: int | None) -> None:
+    found = _batch_size(outputs, "model_fn(params, inputs)")
+    are_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(outputs))
+    if not are_real or size not in (None, found):
+        raise ValueError(
+            f"`model_fn` returned {jax.tree.map(checks.describe, outputs)}. Return real "
+            "floating-point outputs alone, with the examples of `inputs` along axis 0."
+        )
+
+
+def _num_examples(loss: Any, inputs: PyTree, targets: PyTree) -> Any:
+    if not hasattr(loss, "_weights"):
+        return _batch_size(inputs, "inputs")
+    weights = loss._weights(targets)
+    return jnp.any(weights != 0, axis=tuple(range(1, weights.ndim))).sum()
+
+
+def _total_weight(loss: Any, inputs: PyTree, targets: PyTree) -> Any:
+    if not hasattr(loss, "_weights"):
+        return _batch_size(inputs, "inputs")
+    return trees.total(loss._weights(targets))
+
+
+def _weighted(fn: Any, loss: Loss, weight: Any = _total_weight) -> Function:
+    """Tells `average_over_batches` how much a batch counts."""
+    fn._takes_key = "key" in inspect.signature(fn).parameters
+    fn._batch_weight = lambda inputs, targets: weight(loss, inputs, targets)
+    return fn

@@ -1,0 +1,118 @@
+"""Samples of the Hessian's part beyond Gauss-Newton, by curvature propagation between layers.
+
+Cut the model at its layers' outputs, and weight each piece's results by their adjoints. The
+Hessian M of that sum, in the cuts and the weights, has one block for each nonlinear piece, and
+the part sought is JᵀMJ. For signs g and any positive s, two backward passes then give
+Jᵀ(s ⊙ g) ⊙ JᵀM(g / s), whose mean is its diagonal. The variance is least where both factors have
+the same size, so s² estimates the norms of M's rows.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._core import probes, trees
+from jaxdiag._core.program import trace
+from jaxdiag._core.trees import PyTree
+from jaxdiag._curvature.graph import Graph, Tape, Values, ancestry
+
+_PILOT_PROBES = 4
+
+
+class Propagation:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._cuts = graph.layer_outputs()
+        self.probed = self._find_probed()
+        self.watched = sorted({*self._cuts, *self.probed}) if self.probed else []
+
+    def sampler(
+        self, params: PyTree, example: PyTree, tape: Tape, slope: PyTree, key: jax.Array
+    ) -> Callable[[Values], tuple[Values, Values]]:
+        """From signs at `probed` to two cotangents for `tape`. `slope` is the loss's gradient."""
+        silence = trees.zeros(tape.watched)
+        _, adjoints = tape.pull((slope, silence))
+        point = {slot: tape.watched[slot] for slot in self.probed}
+        product = self._linearize(params, example, tape.watched, adjoints, slope, point)
+
+        def pilot(key: jax.Array) -> Values:
+            return jax.tree.map(
+                jnp.square, trees.widen(product(probes.draw(_jittered, key, point)))
+            )
+
+        squares = jax.vmap(pilot)(jax.random.split(key, _PILOT_PROBES))
+        scale = jax.lax.stop_gradient(
+            jax.tree.map(lambda x: jnp.sqrt(jnp.sqrt(x.mean(0))), squares)
+        )
+        # A row of zeros needs no probe.
+        inverse = jax.tree.map(lambda s: jnp.where(s == 0, 0, 1 / s), scale)
+
+        def cotangents(signs: Values) -> tuple[Values, Values]:
+            left, right = (
+                trees.cast_like(trees.conj_multiply(s, signs), point) for s in (scale, inverse)
+            )
+            return silence | left, silence | product(right)
+
+        return cotangents
+
+    def _linearize(
+        self,
+        params: PyTree,
+        example: PyTree,
+        values: Values,
+        adjoints: Values,
+        slope: PyTree,
+        point: Values,
+    ) -> Callable[[Values], Values]:
+        """The product with the rows and columns of M that `point` names."""
+
+        def weighted_pieces(point: Values) -> jax.Array:
+            results, given = {}, values | point
+
+            def edit(slot: int, value: jax.Array) -> jax.Array:
+                if slot in adjoints:
+                    results[slot] = value
+                return given.get(slot, value)
+
+            outputs, _ = self._graph.run(params, example, edit)
+            return trees.total(trees.conj_multiply((adjoints, slope), (results, outputs)))
+
+        adjoints = {slot: adjoints[slot] for slot in self._cuts}
+        # In reverse mode twice, which custom_vjp allows.
+        _, pull = jax.vjp(jax.grad(weighted_pieces), point)
+        return lambda vector: pull(vector)[0]
+
+    def _find_probed(self) -> list[int]:
+        """The cuts and weights that M couples to something computed from a common weight.
+
+        Any other entry of M adds noise, and nothing to the diagonal: the one between a layer's
+        input and its own weight, say.
+        """
+        graph = self._graph
+        specs = graph.specs(sorted([*self._cuts, *graph.weights]))
+
+        def product(vector: Values, point: Values, adjoints: Values, *rest: PyTree) -> Values:
+            slope, params, example = rest
+            return self._linearize(params, example, point, adjoints, slope, point)(vector)
+
+        program = graph.program
+        code = trace(
+            product, specs, specs, specs, program.result_specs, *program.argument_specs
+        ).code
+        coupled = ancestry(code, code.argument_slots[: len(specs)])
+        weights = ancestry(graph.code, graph.weights)
+        return [
+            slot
+            for slot, row in zip(specs, code.results, strict=True)
+            if isinstance(row, int)
+            and any(
+                coupled[row] >> i & 1 and weights[slot] & weights[s] for i, s in enumerate(specs)
+            )
+        ]
+
+
+def _jittered(key: jax.Array, shape: tuple[int, ...], dtype: jnp.dtype) -> jax.Array:
+    """Near ±1, so as to measure a diagonal M well, but never such that terms cancel exactly."""
+    uniform = jax.random.uniform(key, shape, trees.wide_dtype(dtype), -1, 1)
+    return uniform + jnp.where(uniform < 0, -0.5, 0.5)
