@@ -59,7 +59,7 @@ def diag_estimate(
     """
     key, m = checks.key_and_budget(key, m)
     arguments = prepare(matvec_fn, key, m, like, method)
-    return _estimate(*arguments, m, checks.chunk_size(chunk_size), checks.mesh(mesh))
+    return _estimate(*arguments, m, checks.chunk_size(chunk_size), checks.mesh(mesh, arguments[0]))
 
 
 def diag_exact(
@@ -79,7 +79,7 @@ def diag_exact(
         Array([2., 2., 2.], dtype=float32)
     """
     operator = share_compilation(as_operator(matvec_fn, like))
-    return _exact(operator, checks.chunk_size(chunk_size), checks.mesh(mesh))
+    return _exact(operator, checks.chunk_size(chunk_size), checks.mesh(mesh, operator))
 
 
 def prepare(
@@ -130,7 +130,7 @@ def _estimate(
 ) -> PyTree:
     def run(backend: backends.Backend) -> PyTree:
         products = Products(operator, backend, chunk_size, mesh)
-        return method._diagonal(products, source.drawer(operator.like), m)
+        return method._diagonal(products, source.drawer(products), m)
 
     return in_product_dtype(backends.dispatch(run), operator)
 

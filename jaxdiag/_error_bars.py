@@ -46,7 +46,9 @@ def diag_with_error(
     """
     key, m = checks.key_and_budget(key, m)
     arguments = prepare(matvec_fn, key, m, like, method, with_error=True)
-    return _with_error(*arguments, m, checks.chunk_size(chunk_size), checks.mesh(mesh))
+    return _with_error(
+        *arguments, m, checks.chunk_size(chunk_size), checks.mesh(mesh, arguments[0])
+    )
 
 
 @functools.partial(jax.jit, static_argnames=("m", "chunk_size", "mesh"))
@@ -60,7 +62,7 @@ def _with_error(
 ) -> Estimate:
     def run(backend: backends.Backend) -> Summary:
         products = Products(operator, backend, chunk_size, mesh)
-        return method._summary(products, source.drawer(operator.like), m)
+        return method._summary(products, source.drawer(products), m)
 
     specs = operator._product.result_specs
     return from_summary(with_rounding(backends.dispatch(run), specs), specs, run_ids_of(source.key))

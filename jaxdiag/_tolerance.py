@@ -73,7 +73,7 @@ def diag_to_tolerance(
     arguments = prepare(
         matvec_fn, key, budget, like, method, with_error=True, budget_name="max_matvecs"
     )
-    options = budget, checks.chunk_size(chunk_size), checks.mesh(mesh), bool(progress)
+    options = budget, checks.chunk_size(chunk_size), checks.mesh(mesh, arguments[0]), bool(progress)
     return _to_tolerance(*arguments, (atol, rtol, delta), *options)
 
 
@@ -106,7 +106,7 @@ def _to_tolerance(
 
     def run(backend: backends.Backend) -> tuple[Summary, jax.Array]:
         products = Products(operator, backend, chunk_size, mesh)
-        plan = method._refinement(products, source.drawer(operator.like), budget)
+        plan = method._refinement(products, source.drawer(products), budget)
         if (advance := plan.advance) is None:
             return judge(plan.summary)
 

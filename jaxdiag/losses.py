@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._core import checks, trees
-from jaxdiag._curvature.roots import ClosedRoot
+from jaxdiag._curvature.roots import DiagonalRoot, Root, SoftmaxRoot
 
 __all__ = ["sigmoid_cross_entropy", "softmax_cross_entropy", "squared_error"]
 
 
-def _with_root(root: Callable[[jax.Array, jax.Array], ClosedRoot]) -> Callable[[Any], Any]:
+def _with_root(root: Callable[[jax.Array, jax.Array], Root]) -> Callable[[Any], Any]:
     """Gives a loss its curvature, from the outputs and the roots of the labels' shares."""
 
     def decorate(loss: Any) -> Any:
@@ -31,12 +31,7 @@ def _with_root(root: Callable[[jax.Array, jax.Array], ClosedRoot]) -> Callable[[
     return decorate
 
 
-def _softmax_root(logits: jax.Array, roots: jax.Array) -> ClosedRoot:
-    log_p = jax.nn.log_softmax(logits)
-    return ClosedRoot(roots[..., None] * jnp.exp(log_p / 2), jnp.exp(log_p))
-
-
-@_with_root(_softmax_root)
+@_with_root(lambda z, roots: SoftmaxRoot(roots, jnp.exp(jax.nn.log_softmax(z) / 2)))
 def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $-\log \operatorname{softmax}(z)_y$, for logits $z$ and integer labels $y$.
 
@@ -59,7 +54,7 @@ def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     return _weighted_sum(-chosen[..., 0] * jnp.where(is_label, 1.0, jnp.nan), shares)
 
 
-@_with_root(lambda z, roots: ClosedRoot(roots / (2 * jnp.cosh(z / 2))))
+@_with_root(lambda z, roots: DiagonalRoot(roots / (2 * jnp.cosh(z / 2))))
 def sigmoid_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $-y \log \sigma(z) - (1 - y) \log \sigma(-z)$, for logits $z$ and labels $y$.
 
@@ -74,7 +69,7 @@ def sigmoid_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     return _weighted_sum(terms, shares)
 
 
-@_with_root(lambda _, roots: ClosedRoot(2**0.5 * roots))
+@_with_root(lambda _, roots: DiagonalRoot(2**0.5 * roots))
 def squared_error(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $(z - y)^2$, with no factor of a half.
 

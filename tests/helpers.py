@@ -1,6 +1,7 @@
 """Matrices and independent references shared by the tests."""
 
 import contextlib
+import re
 
 import jax
 import jax.numpy as jnp
@@ -111,3 +112,16 @@ def drawn(key, m, n, kind="rademacher"):
     like = jax.ShapeDtypeStruct((n,), jnp.float32)
     draw = jax.vmap(lambda i: probes.draw(kind, jax.random.fold_in(key, i), like))
     return np.asarray(draw(jnp.arange(m)), float)
+
+
+def collectives(compiled):
+    """The compiled program's exchanges between devices, as (kind, result type)."""
+    kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"
+    found = re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", compiled.as_text())
+    return [(kind, re.sub(r"\{[\d,]*\}", "", result)) for result, kind in found]
+
+
+def make_mesh(axis_type, shape=(4,), names=("x",)):
+    devices = np.reshape(jax.devices()[: np.prod(shape)], shape)
+    types = (getattr(jax.sharding.AxisType, axis_type),) * len(shape)
+    return jax.sharding.Mesh(devices, names, axis_types=types)

@@ -82,20 +82,3 @@ def test_no_tracer_leaks():
     with jax.checking_leaks():
         result = jax.jit(lambda a: estimate(lambda v: a @ v))(MATRIX)
     np.testing.assert_allclose(result, estimate(MATRIX), atol=1e-5)
-
-
-@pytest.mark.parametrize(("devices", "m"), [(1, 7), (2, 7), (4, 3), (4, 24)])
-def test_a_key_gives_the_same_estimate_on_any_mesh(devices, m):
-    mesh = jax.sharding.Mesh(jax.devices()[:devices], ("probes",))
-    expected = jd.diag_estimate(MATRIX, KEY, m)
-    np.testing.assert_allclose(jd.diag_estimate(MATRIX, KEY, m, mesh=mesh), expected, atol=1e-5)
-    np.testing.assert_allclose(jd.diag_exact(MATRIX, mesh=mesh), np.diag(MATRIX))
-
-
-@pytest.mark.parametrize("devices", [2, 4])
-def test_a_key_gives_the_same_estimate_for_any_sharding(devices):
-    matrix = random_matrix(8)
-    mesh = jax.sharding.Mesh(jax.devices()[:devices], ("rows",))
-    sharded = jax.device_put(matrix, jax.NamedSharding(mesh, jax.P("rows")))
-    expected = jd.diag_estimate(matrix, KEY, 5)
-    np.testing.assert_allclose(jd.diag_estimate(sharded, KEY, 5), expected, atol=1e-5)

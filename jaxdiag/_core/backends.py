@@ -15,9 +15,10 @@ from jaxdiag._core.staging import Traffic
 from jaxdiag._core.trees import PyTree
 
 _CPU_CACHE_BYTES = 2**20
-_CPU_LAST_CACHE_BYTES = 2**23
+_CPU_LAST_CACHE_BYTES = 2**25
 _CPU_MEMORY_BYTES = 2**28
 _CPU_LARGEST_CHUNK = 256
+_CPU_MOST_EXAMPLES = 1024
 _CPU_LONGEST_UNROLLED_SUM = 8
 _CPU_FUSED_CHUNK = 4
 _ACCELERATOR_MEMORY_BYTES = 2**30
@@ -45,7 +46,7 @@ def _cpu_chunk_size(traffic: Traffic) -> int:
 
 def _cpu_example_chunk_size(traffic: Traffic) -> int:
     worthwhile = min(max(traffic.shared, _CPU_LAST_CACHE_BYTES), _CPU_MEMORY_BYTES)
-    return _power_of_two(worthwhile // traffic.per_probe, _ACCELERATOR_LARGEST_CHUNK)
+    return _power_of_two(worthwhile // traffic.per_probe, _CPU_MOST_EXAMPLES)
 
 
 def _accelerator_chunk_size(traffic: Traffic) -> int:

@@ -96,11 +96,33 @@ def chunk_size(value: Any) -> int | None:
     return None if value is None else count(value, "chunk_size")
 
 
-def mesh(value: Any) -> jax.sharding.Mesh | None:
-    if value is not None and (not isinstance(value, jax.sharding.Mesh) or value.empty):
+def mesh(value: Any, matrix: Any) -> jax.sharding.Mesh | None:
+    """`value` as a mesh whose every device can hold all of the operator `matrix`."""
+    if value is None:
+        return None
+    if not isinstance(value, jax.sharding.Mesh) or value.empty:
         raise TypeError(
             f"`mesh` must be a jax.sharding.Mesh with devices, but is {describe(value)}. "
             "Make one with jax.make_mesh((jax.device_count(),), ('probes',))."
+        )
+    context = jax.sharding.get_abstract_mesh()
+    if context.manual_axes:
+        raise ValueError(
+            "`mesh` was given inside shard_map or pmap, which have the devices already. "
+            "Leave `mesh` out, or call this outside."
+        )
+    leaves = jax.tree.leaves((matrix, matrix.like))
+    shardings = [jax.typeof(leaf).sharding for leaf in leaves]
+    for other in (context, *(sharding.mesh for sharding in shardings)):
+        if not other.empty and other != value.abstract_mesh:
+            raise ValueError(
+                f"`mesh` is {value}, but the operator's arrays or jax.set_mesh use another mesh, "
+                f"{other}. Pass that one, or leave `mesh` out."
+            )
+    if any(any(sharding.spec) for sharding in shardings):
+        raise ValueError(
+            "`mesh` gives every device the whole operator, but that is sharded over explicit "
+            "axes. Leave `mesh` out to keep the sharding, or replicate the operator's arrays."
         )
     return value
 

@@ -6,18 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from jaxdiag._core import program, trees
+from jaxdiag._core import program, sharding, signs, trees
 from jaxdiag._core.trees import PyTree
 
 Sample = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
 Probes = str | Sample
 
 NAMES = ("rademacher", "gaussian", "uniform")
-_WORD = 32
-# Leaves that need fewer words than this share one draw: each draw costs time and code.
-_POOLED_WORDS = 4096
 
 
 def check(probes: Probes) -> None:
@@ -43,18 +39,35 @@ def trace_sampler(probes: Probes, like: PyTree) -> program.Program | None:
     return program.trace(lambda key: draw(probes, key, like), key)
 
 
-def draw(probes: Probes, key: jax.Array, like: PyTree) -> PyTree:
-    """One probe, with the structure, shapes and dtypes of `like`."""
+def draw(probes: Probes, key: jax.Array, like: PyTree, shards: int = 1) -> PyTree:
+    """One probe, with the structure, shapes, dtypes and explicit sharding of `like`.
+
+    `shards` is into how many parts automatic axes may split it. It does not change the values.
+    """
     specs, treedef = trees.flatten(like)
-    if probes == "rademacher":
-        leaves = _signs(key, [spec.shape for spec in specs])
-    else:
-        sample = _NAMED_SAMPLES[probes] if isinstance(probes, str) else probes
-        keys = jax.random.split(key, len(specs))
-        leaves = [_checked(sample, keys[i], spec) for i, spec in enumerate(specs)]
-    return treedef.unflatten(
-        leaf.astype(spec.dtype) for leaf, spec in zip(leaves, specs, strict=True)
-    )
+    splits = [
+        jax.typeof(spec).sharding.mesh.size if sharding.is_explicit(spec) else shards
+        for spec in specs
+    ]
+
+    def make(key: jax.Array) -> list[jax.Array]:
+        if probes == "rademacher":
+            leaves = signs.draw(key, [spec.shape for spec in specs], splits)
+        else:
+            sample = _NAMED_SAMPLES[probes] if isinstance(probes, str) else probes
+            keys = jax.random.split(key, len(specs))
+            leaves = [_checked(sample, keys[i], spec) for i, spec in enumerate(specs)]
+        return [leaf.astype(spec.dtype) for leaf, spec in zip(leaves, specs, strict=True)]
+
+    return treedef.unflatten(sharding.born_like(make, specs, key))
+
+
+def irregular(like: jax.Array) -> jax.Array:
+    """Fixed numbers between 1/2 and 3/2, whose signed sums do not cancel exactly."""
+    steps = trees.positions(like.shape)
+    # Squares times the golden ratio, modulo 1. A draw would take far longer to compile.
+    fractions = (steps * steps * jnp.uint32(0x9E3779B9)).astype(jnp.float32) * 2.0**-32
+    return trees.conform((fractions + 0.5).astype(like.dtype), like)
 
 
 def _real_dtype(dtype: Any) -> Any:
@@ -82,46 +95,3 @@ def _checked(sample: Sample, key: jax.Array, spec: jax.ShapeDtypeStruct) -> jax.
             "of that shape and dtype."
         )
     return leaf
-
-
-def _signs(key: jax.Array, shapes: list[tuple[int, ...]]) -> list[jax.Array]:
-    """Random signs, 32 from each random word."""
-    packed = [_packed_shape(shape) for shape in shapes]
-    sizes = [math.prod(shape) for shape in packed]
-    pool = jax.random.bits(key, (sum(s for s in sizes if s < _POOLED_WORDS),), jnp.uint32)
-    used = 0
-    leaves = []
-    for index, (shape, words_shape, size) in enumerate(zip(shapes, packed, sizes, strict=True)):
-        if size < _POOLED_WORDS:
-            words = pool[used : used + size].reshape(words_shape)
-            used += size
-        else:
-            # Counted down, since fold_in(key, i) is made of the very bits of the pool's word i.
-            words = jax.random.bits(
-                jax.random.fold_in(key, 2**32 - 1 - index), words_shape, jnp.uint32
-            )
-        leaves.append(_unpack(words, shape or (1,)).reshape(shape))
-    return leaves
-
-
-def _packed_axis(shape: tuple[int, ...]) -> int:
-    # An early axis leaves the later ones contiguous, so that unpacking vectorises.
-    return max(range(len(shape)), key=lambda axis: min(shape[axis], _WORD))
-
-
-def _packed_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    shape = shape or (1,)
-    axis = _packed_axis(shape)
-    return *shape[:axis], -(-shape[axis] // _WORD), *shape[axis + 1 :]
-
-
-def _unpack(words: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    axis = _packed_axis(shape)
-    before, after = shape[:axis], shape[axis + 1 :]
-    count, width = words.shape[axis], min(shape[axis], _WORD)
-    shifts = lax.broadcasted_iota(jnp.uint32, (*before, count, width, *after), axis + 1)
-    bits = jnp.expand_dims(words, axis + 1) << shifts
-    # The top bit becomes the sign bit of the float 1.
-    ones = (bits & jnp.uint32(0x80000000)) | jnp.uint32(0x3F800000)
-    signs = lax.bitcast_convert_type(ones, jnp.float32).reshape(*before, count * width, *after)
-    return lax.slice_in_dim(signs, 0, shape[axis], axis=axis)

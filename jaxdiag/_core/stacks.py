@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jaxdiag._core import trees
+from jaxdiag._core import sharding, trees
 from jaxdiag._core.trees import PyTree
 
 Stack = PyTree
@@ -29,7 +29,8 @@ def inner(a: Stack, b: Stack) -> jax.Array:
 
     def contract(x: jax.Array, y: jax.Array) -> jax.Array:
         entries = tuple(range(1 - x.ndim, 0))
-        return jnp.tensordot(x.conj(), y, (entries, entries), precision="highest")
+        whole = sharding.unsplit(x, y)
+        return jnp.tensordot(x.conj(), y, (entries,) * 2, precision="highest", out_sharding=whole)
 
     return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(contract, a, b)))
 

@@ -161,6 +161,14 @@ def zeros(like: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: conform(jnp.zeros(leaf.shape, leaf.dtype), leaf), like)
 
 
+def positions(shape: tuple[int, ...], dtype: Any = jnp.uint32) -> jax.Array:
+    """0, 1, 2, … in `shape`. Unlike a reshaped range, it can be made in any sharding."""
+    result = jnp.zeros(shape, dtype)
+    for axis, length in enumerate(shape):
+        result = result * length + jax.lax.broadcasted_iota(dtype, shape, axis)
+    return result
+
+
 def conform(array: jax.Array, like: Any) -> jax.Array:
     """Gives `array` the explicit sharding of `like`, and the manual axes that it varies over."""
     target, actual = jax.typeof(like), jax.typeof(array)

@@ -7,15 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import backends, checks, probes, trees
+from jaxdiag._core import backends, checks, probes, sharding, trees
 from jaxdiag._core.program import trace
 from jaxdiag._core.trees import PyTree
-from jaxdiag._curvature.graph import Tape
+from jaxdiag._curvature.parts import gauss_newton_part, nonlinear_part
 from jaxdiag._curvature.per_example import Batch, ModelFn, Seeds
-from jaxdiag._curvature.propagation import Propagation
-from jaxdiag._curvature.roots import DenseRoot, Root, root_of
+from jaxdiag._curvature.roots import root_of
 from jaxdiag._diagonal import diag_estimate
-from jaxdiag._methods.exact import basis_vector
 from jaxdiag._methods.squares import MeanSquare
 from jaxdiag.operators import _derivatives as derivatives
 from jaxdiag.operators._operator import Operator
@@ -60,10 +58,11 @@ def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = 
         root = backends.call_compiled(lambda: root_of(loss, outputs, targets))
         backward = derivatives.transpose(forward, params)
 
-        def factor(signs: PyTree) -> PyTree:
-            return backward(trees.cast_like(jax.vmap(type(root).apply)(root, signs), outputs))
+        def factor(signs: jax.Array) -> PyTree:
+            return backward(trees.cast_like(jax.vmap(type(root).sides)(root, signs)[0], outputs))
 
-        operator = Operator(trace(factor, derivatives.specs_of(outputs)), None, False, False)
+        like = jax.eval_shape(jax.vmap(lambda own: trees.zeros(own.probe_like())), root)
+        operator = Operator(trace(factor, like), None, False, False)
         return diag_estimate(operator, key, m, method=MeanSquare(), chunk_size=chunk_size)
 
     return _weighted(estimate, loss)
@@ -96,14 +95,8 @@ def exact_ggn_diag(model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = No
     """
     _, chunk_size = _checked_options(model_fn, loss, 1, chunk_size)
 
-    def compute(batch: Batch, targets: PyTree) -> tuple[PyTree, jax.Array]:
-        root = root_of(loss, batch.outputs, targets)
-
-        def seeds_of(index: jax.Array, _: PyTree, tape: Tape) -> Seeds:
-            own = trees.take(root, index)
-            return lambda k: [(own.apply(basis_vector(tape.outputs, k)), {})]
-
-        return batch.sum_products(seeds_of, trees.size(batch.outputs) // batch.size, chunk_size)
+    def compute(batch: Batch, targets: PyTree) -> PyTree:
+        return gauss_newton_part(batch, root_of(loss, batch.outputs, targets), chunk_size)
 
     def exact(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         return _by_example(compute, model_fn, loss, params, inputs, targets)
@@ -130,7 +123,7 @@ def empirical_fisher_diag(
     """
     _, chunk_size = _checked_options(model_fn, loss, 1, chunk_size)
 
-    def compute(batch: Batch, targets: PyTree) -> tuple[PyTree, jax.Array]:
+    def compute(batch: Batch, targets: PyTree) -> PyTree:
         _batch_size((batch.inputs, targets), "targets")
         alone = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], (batch.outputs, targets))
         slopes = jax.tree.map(lambda leaf: leaf[:, 0], jax.vmap(jax.grad(loss))(*alone))
@@ -138,9 +131,9 @@ def empirical_fisher_diag(
         def seeds_of(index: jax.Array, *_: Any) -> Seeds:
             return lambda _: [(trees.take(slopes, index), {})]
 
-        total, independent = batch.sum_products(seeds_of, 1, chunk_size)
+        total = batch.sum_products(seeds_of, 1, chunk_size)
         count = jnp.maximum(_num_examples(loss, batch.inputs, targets), 1)
-        return trees.divide(total, count), independent
+        return trees.divide(total, count)
 
     def fisher(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         return _by_example(compute, model_fn, loss, params, inputs, targets)
@@ -153,15 +146,15 @@ def model_hessian_diag(
 ) -> Function:
     r"""Makes a function that estimates the full Hessian's diagonal, unbiased and with low variance.
 
-    The Hessian is $J^\top L L^\top J$ plus the curvature of the model's nonlinear pieces. Each
-    sample sends noise of its own back from the loss and from every piece, for every example, and
-    multiplies two per-example gradients. The Gauss-Newton part has no noise of its own once `m`
-    reaches the number of outputs of an example, so that a ReLU network's result is then exact.
+    The Hessian is $J^\top L L^\top J$ plus the curvature of the model's nonlinear pieces. The
+    first part is exact once `m` reaches the number of outputs of an example, and a ReLU network
+    has no other. For the second, a sample sends noise back from every piece and multiplies two
+    per-example gradients. From `m=16` on, examples with a steeper loss get more of the samples.
 
     Args:
         model_fn: As for `exact_ggn_diag`.
         loss: As for `ggn_diag`, but it need not be convex.
-        m: The number of samples. Each costs about one Hessian-vector product.
+        m: The samples for each example, on average. Each costs one or two Hessian products.
         chunk_size: At most how many examples, times samples, are `vmap`ped at a time.
 
     Returns:
@@ -180,57 +173,19 @@ def model_hessian_diag(
     m, chunk_size = _checked_options(model_fn, loss, m, chunk_size)
 
     def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
-        key = probes.root_key(checks.key(key))
+        keys = jax.random.split(probes.root_key(checks.key(key)))
 
-        def compute(batch: Batch, targets: PyTree) -> tuple[PyTree, jax.Array]:
-            return _sample_hessian(batch, loss, targets, key, m, chunk_size)
+        def compute(batch: Batch, targets: PyTree) -> PyTree:
+            root = root_of(loss, batch.outputs, targets, convex=False)
+            slopes = jax.grad(loss)(batch.outputs, targets)
+            return trees.add(
+                gauss_newton_part(batch, root, chunk_size, (keys[0], m)),
+                nonlinear_part(batch, slopes, chunk_size, keys[1], m),
+            )
 
         return _by_example(compute, model_fn, loss, params, inputs, targets)
 
     return _weighted(estimate, loss)
-
-
-def _sample_hessian(
-    batch: Batch, loss: Loss, targets: PyTree, key: jax.Array, m: int, chunk_size: int | None
-) -> tuple[PyTree, jax.Array]:
-    root = root_of(loss, batch.outputs, targets, convex=False)
-    slopes = jax.grad(loss)(batch.outputs, targets)
-    pieces = Propagation(batch.graph)
-    num_outputs = trees.size(batch.outputs) // batch.size
-    passes = m if pieces.probed else min(m, num_outputs)
-
-    def output_probe(signs: PyTree, number: jax.Array) -> PyTree:
-        if passes < num_outputs:
-            return signs
-        # The outputs take turns, each weighted by how often its turn comes.
-        output = number % num_outputs
-        turns = (passes - output + num_outputs - 1) // num_outputs
-        size = jnp.sqrt(passes / turns.astype(trees.real_dtype(signs)))
-        return trees.multiply(trees.conj_multiply(basis_vector(signs, output), signs), size)
-
-    def seeds_of(index: jax.Array, example: PyTree, tape: Tape) -> Seeds:
-        own: Root = trees.take(root, index)
-        pilot_key, sample_key = jax.random.split(jax.random.fold_in(key, index))
-        if pieces.probed:
-            sampler = pieces.sampler(
-                batch.params, example, tape, trees.take(slopes, index), pilot_key
-            )
-
-        def seeds(number: jax.Array) -> Any:
-            like = tape.outputs, batch.graph.specs(pieces.probed)
-            signs = probes.draw("rademacher", jax.random.fold_in(sample_key, number), like)
-            probe = output_probe(signs[0], number)
-            sides = [own.apply(probe)]
-            if isinstance(own, DenseRoot):
-                sides.append(own.apply(probe, signed=True))
-            if not pieces.probed:
-                return [(side, {}) for side in sides]
-            return list(zip((sides[0], sides[-1]), sampler(signs[1]), strict=True))
-
-        return seeds
-
-    total, independent = batch.sum_products(seeds_of, passes, chunk_size, pieces.watched)
-    return trees.divide(total, passes), independent
 
 
 def _by_example(
@@ -243,8 +198,10 @@ def _by_example(
         outputs = model_fn(params, arrays)
         _check_outputs(outputs, size)
         derivatives.check_loss(loss(outputs, targets), "loss")
-        diagonal, independent = compute(Batch(model_fn, params, arrays, outputs), targets)
-        return trees.cast_like(trees.nan_unless(independent, diagonal), params), independent
+        batch = Batch(model_fn, params, arrays, outputs)
+        diagonal, independent = compute(batch, targets), batch.is_independent()
+        diagonal = trees.cast_like(trees.nan_unless(independent, diagonal), params)
+        return sharding.follow(diagonal, params), independent
 
     diagonal, independent = backends.call_compiled(run)
     if not trees.is_traced(independent) and not independent:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,8 @@ from jaxdiag._curvature.graph import Graph, Tape, Values, ancestry
 ModelFn = Callable[[PyTree, PyTree], PyTree]
 # From a pass's index to its one or two cotangents.
 Seeds = Callable[[jax.Array], list[tuple[PyTree, Values]]]
+# From a visit's index, its example and that example's tape.
+SeedsOf = Callable[[jax.Array, PyTree, Tape], Seeds]
 
 # How many examples' derivatives are compared with those that they have in a batch.
 _COMPARED_EXAMPLES = 4
@@ -48,49 +49,55 @@ class Batch:
 
     def sum_products(
         self,
-        seeds_of: Callable[[jax.Array, PyTree, Tape], Seeds],
+        seeds_of: SeedsOf,
         passes: int,
         chunk_size: int | None,
         watched: Collection[int] = (),
-    ) -> tuple[PyTree, jax.Array]:
-        """Over examples and passes, the sum of a gradient's square or of two gradients' product.
+        visited: jax.Array | None = None,
+    ) -> PyTree:
+        """Over visits and passes, the sum of a gradient's square or of two gradients' product.
 
-        Also returns whether the examples are independent. If they are not, the sum means nothing.
+        `visited` holds each visit's example. By default every example has one visit.
         """
-        traffic = self._traffic()
+        graph = self.graph
+        traffic = _traffic(graph)
+        # An example's gradient of a shared matrix is a small product, which more passes widen.
+        has_matrix = any(len(graph.code.types[slot].shape) > 1 for slot in graph.shared)
+        most_passes = 16 if has_matrix else 4
+        visited = jnp.arange(self.size, dtype=jnp.int32) if visited is None else visited
 
-        def run(backend: backends.Backend) -> tuple[Values, jax.Array, jax.Array]:
+        def run(backend: backends.Backend) -> Values:
             pairs = chunk_size or backend.example_chunk_size(traffic)
-            size = even_chunk_size(self.size, pairs)
-            inner = Loop(backend, max(pairs // size, 1))
+            together = max(n for n in range(1, min(pairs, most_passes) + 1) if passes % n == 0)
+            inner = Loop(backend, max(together, pairs // (4 * len(visited))))
+            size = even_chunk_size(len(visited), pairs // inner.chunk_size)
 
-            def chunk(number: jax.Array) -> tuple[Values, jax.Array]:
-                indices = number * size + jnp.arange(size, dtype=jnp.int32)
-                return self._chunk(indices, seeds_of, inner, passes, watched)
+            def chunk(number: jax.Array) -> Values:
+                visits = number * size + jnp.arange(size, dtype=jnp.int32)
+                return self._chunk(visits, visited, seeds_of, inner, passes, watched)
 
-            sums, misfit = Loop(backend, 1).sum(chunk, -(-self.size // size))
-            return sums, jnp.asarray(backend.matmul_tolerance, misfit.dtype), misfit
+            return Loop(backend, 1).sum(chunk, -(-len(visited) // size))
 
-        sums, tolerance, misfit = backends.dispatch(run)
-        tolerance = jnp.maximum(tolerance, 8 * self._coarsest_eps())
-        # A NaN is no sign of interaction, and shows in the sums by itself.
-        independent = ~(jnp.sqrt(misfit) > tolerance * trees.norm(self.outputs))
-        if self.size > 1:
-            independent &= self._derivatives_agree(tolerance)
-        leaves = [sums[slot] for slot in self.graph.weights]
-        return trees.flatten(self.params)[1].unflatten(leaves), independent
+        sums = backends.dispatch(run)
+        return trees.flatten(self.params)[1].unflatten(sums[slot] for slot in graph.weights)
 
     def _chunk(
-        self, indices: jax.Array, seeds_of: Any, inner: Loop, passes: int, watched: Collection[int]
-    ) -> tuple[Values, jax.Array]:
+        self,
+        visits: jax.Array,
+        visited: jax.Array,
+        seeds_of: SeedsOf,
+        inner: Loop,
+        passes: int,
+        watched: Collection[int],
+    ) -> Values:
         graph = self.graph
         site_outputs = {site.output for site in graph.sites.values()}
 
-        def one_example(unclipped: jax.Array) -> tuple[PyTree, Values]:
-            index = jnp.minimum(unclipped, self.size - 1)
-            example = trees.take(self.inputs, index)
+        def one_visit(unclipped: jax.Array) -> tuple[PyTree, Values]:
+            visit = jnp.minimum(unclipped, len(visited) - 1)
+            example = trees.take(self.inputs, visited[visit])
             tape = graph.record(self.params, example, watched)
-            seeds = seeds_of(index, example, tape)
+            seeds = seeds_of(visit, example, tape)
 
             def one_pass(number: jax.Array) -> tuple[Values, Values]:
                 given = [trees.cast_like(s, (tape.outputs, tape.watched)) for s in seeds(number)]
@@ -100,40 +107,40 @@ class Batch:
                 wanted = trees.widen((shared, {slot: adjoints[slot] for slot in site_outputs}))
                 return jax.tree.map(lambda leaf: leaf[0] * leaf[-1], wanted)
 
-            gap = trees.map_promoted(jnp.subtract, tape.outputs, trees.take(self.outputs, index))
-            sums = (*inner.sum(one_pass, passes), trees.total(jax.tree.map(jnp.square, gap)))
-            if self.size % len(indices):
-                sums = trees.multiply(sums, unclipped < self.size)
+            sums = inner.sum(one_pass, passes)
+            if len(visited) % len(visits):
+                sums = trees.multiply(sums, unclipped < len(visited))
             return sums, tape.operands
 
-        (shared, at_sites, misfit), operands = jax.vmap(one_example)(indices)
+        (shared, at_sites), operands = jax.vmap(one_visit)(visits)
         sums = jax.tree.map(inner.backend.sum_chunk, shared)
         for slot, weight in zip(graph.weights, jax.tree.leaves(self.params), strict=True):
             if (site := graph.sites.get(slot)) is not None:
                 sums[slot] = site.sum_products(weight, operands[slot], at_sites[site.output])
-        return sums, misfit.sum()
+        return sums
 
-    def _derivatives_agree(self, tolerance: jax.Array) -> jax.Array:
-        """Finds interactions that do not show in the outputs, as behind a weight that is zero."""
-        params, few = jax.lax.stop_gradient(
-            (self.params, trees.take(self.inputs, slice(_COMPARED_EXAMPLES)))
+    def is_independent(self) -> jax.Array:
+        """Whether the examples have the results alone that they have together."""
+        if self.size == 1:
+            return jnp.array(True)
+        params, inputs, outputs = jax.lax.stop_gradient((self.params, self.inputs, self.outputs))
+        tolerance = jnp.maximum(
+            backends.dispatch(lambda backend: backend.matmul_tolerance), 8 * self._coarsest_eps()
         )
-        params = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0.0625, leaf), params)
-        together, pull_together = jax.vjp(lambda p: self.model_fn(p, few), params)
-        apart, pull_apart = jax.vjp(
-            lambda p: jax.vmap(self.graph.program, (None, 0))(p, few), params
-        )
-        signs = jax.tree.map(
-            trees.conform, probes.draw("rademacher", jax.random.key(0), apart), apart
-        )
+        separately = jax.vmap(self.graph.program, (None, 0))
 
-        def differ(a: PyTree, b: PyTree, tolerance: Any) -> jax.Array:
-            return trees.norm(trees.subtract(a, b)) > tolerance * trees.norm(a)
-
+        # Behind a weight that is zero, an interaction shows only in the derivatives.
+        moved = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0.0625, leaf), params)
+        few = trees.take(inputs, slice(_COMPARED_EXAMPLES))
+        together, pull_together = jax.vjp(lambda p: self.model_fn(p, few), moved)
+        apart, pull_apart = jax.vjp(lambda p: separately(p, few), moved)
+        weights = jax.tree.map(probes.irregular, apart)
         loose = jnp.maximum(4 * tolerance, _DERIVATIVE_TOLERANCE)
+        # A NaN is no sign of interaction, and shows in the sums by itself.
         return ~(
-            differ(together, apart, tolerance)
-            | differ(pull_together(signs), pull_apart(signs), loose)
+            _differ(outputs, separately(params, inputs), tolerance)
+            | _differ(together, apart, tolerance)
+            | _differ(pull_together(weights), pull_apart(weights), loose)
         )
 
     def _coarsest_eps(self) -> float:
@@ -141,16 +148,23 @@ class Batch:
         floats = [d for d in dtypes if d is not None and jnp.issubdtype(d, jnp.floating)]
         return max((float(jnp.finfo(dtype).eps) for dtype in floats), default=0.0)
 
-    def _traffic(self) -> staging.Traffic:
-        """The bytes that one example's backward pass touches."""
-        graph = self.graph
 
-        def nbytes(slots: Collection[int]) -> int:
-            return sum(4 * math.prod(graph.code.types[slot].shape) for slot in slots)
+def _traffic(graph: Graph) -> staging.Traffic:
+    """The bytes that one example's backward pass touches."""
 
-        from_example = ancestry(graph.code, graph.code.argument_slots[len(graph.weights) :])
-        steps = [step for step in graph.code.steps if any(map(from_example.get, step.outputs))]
-        activations = staging.working_set(steps)
-        return staging.Traffic(
-            1, activations + 2 * nbytes(graph.shared) + 1, nbytes(graph.weights), False
-        )
+    def nbytes(slots: Collection[int]) -> int:
+        return sum(4 * math.prod(graph.code.types[slot].shape) for slot in slots)
+
+    from_example = ancestry(graph.code, graph.code.argument_slots[len(graph.weights) :])
+    steps = [step for step in graph.code.steps if any(map(from_example.get, step.outputs))]
+    activations = staging.working_set(steps)
+    return staging.Traffic(
+        1, activations + 2 * nbytes(graph.shared) + 1, nbytes(graph.weights), False
+    )
+
+
+def _differ(a: PyTree, b: PyTree, tolerance: jax.Array) -> jax.Array:
+    def excess(a: jax.Array, b: jax.Array) -> jax.Array:
+        return (a - b) ** 2 - (tolerance.astype(a.dtype) * a) ** 2
+
+    return trees.total(trees.map_promoted(excess, a, b)) > 0

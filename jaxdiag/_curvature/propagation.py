@@ -29,17 +29,18 @@ class Propagation:
 
     def sampler(
         self, params: PyTree, example: PyTree, tape: Tape, slope: PyTree, key: jax.Array
-    ) -> Callable[[Values], tuple[Values, Values]]:
-        """From signs at `probed` to two cotangents for `tape`. `slope` is the loss's gradient."""
+    ) -> Callable[[jax.Array], tuple[Values, Values]]:
+        """From a key to two cotangents for `tape`. `slope` is the loss's gradient."""
         silence = trees.zeros(tape.watched)
         _, adjoints = tape.pull((slope, silence))
         point = {slot: tape.watched[slot] for slot in self.probed}
         product = self._linearize(params, example, tape.watched, adjoints, slope, point)
 
         def pilot(key: jax.Array) -> Values:
-            return jax.tree.map(
-                jnp.square, trees.widen(product(probes.draw(_jittered, key, point)))
-            )
+            signs = probes.draw("rademacher", key, point)
+            # Near ±1, so as to measure a diagonal M well, but no row's terms may cancel to zero.
+            probe = jax.tree.map(lambda leaf: leaf * probes.irregular(leaf), signs)
+            return jax.tree.map(jnp.square, trees.widen(product(probe)))
 
         squares = jax.vmap(pilot)(jax.random.split(key, _PILOT_PROBES))
         scale = jax.lax.stop_gradient(
@@ -48,7 +49,8 @@ class Propagation:
         # A row of zeros needs no probe.
         inverse = jax.tree.map(lambda s: jnp.where(s == 0, 0, 1 / s), scale)
 
-        def cotangents(signs: Values) -> tuple[Values, Values]:
+        def cotangents(key: jax.Array) -> tuple[Values, Values]:
+            signs = probes.draw("rademacher", key, point)
             left, right = (
                 trees.cast_like(trees.conj_multiply(s, signs), point) for s in (scale, inverse)
             )
@@ -110,9 +112,3 @@ class Propagation:
                 coupled[row] >> i & 1 and weights[slot] & weights[s] for i, s in enumerate(specs)
             )
         ]
-
-
-def _jittered(key: jax.Array, shape: tuple[int, ...], dtype: jnp.dtype) -> jax.Array:
-    """Near ±1, so as to measure a diagonal M well, but never such that terms cancel exactly."""
-    uniform = jax.random.uniform(key, shape, trees.wide_dtype(dtype), -1, 1)
-    return uniform + jnp.where(uniform < 0, -0.5, 0.5)

@@ -1,6 +1,8 @@
 """Square roots of a loss's Hessian in the model's outputs, one for each example.
 
 A root's arrays have the examples along their first axis. Its methods take one example's slice.
+`sides` gives one or two vectors from a probe; the first times the last's transpose is the Hessian,
+on average over sign probes or summed over a basis.
 """
 
 import math
@@ -20,31 +22,59 @@ MOST_DENSE_OUTPUTS = 1024
 _NEGLIGIBLE = 1e-3
 
 
-class ClosedRoot(NamedTuple):
-    """L = diag(scale) − p scaleᵀ, for a softmax's probabilities p, or else diag(scale)."""
+class DiagonalRoot(NamedTuple):
+    """L = diag(scale)."""
 
     scale: jax.Array
-    probabilities: jax.Array | None = None
 
-    def apply(self, probe: jax.Array) -> jax.Array:
-        scaled = self.scale * probe.astype(self.scale.dtype)
-        if self.probabilities is None:
-            return scaled
-        return scaled - self.probabilities * scaled.sum(-1, keepdims=True)
+    def probe_like(self) -> jax.ShapeDtypeStruct:
+        return trees.spec(self.scale)
+
+    def sides(self, probe: jax.Array) -> list[jax.Array]:
+        return [self.scale * probe.astype(self.scale.dtype)]
+
+
+class SoftmaxRoot(NamedTuple):
+    """L = scale · diag(√p) Q, where Q's columns are an orthonormal basis of what is normal to √p.
+
+    So one class fewer needs a pass. Q comes from the reflection that takes −√p to the last axis.
+    """
+
+    scale: jax.Array
+    sqrt_p: jax.Array
+
+    def probe_like(self) -> jax.ShapeDtypeStruct:
+        return jax.eval_shape(lambda: self.sqrt_p[..., :-1])
+
+    def sides(self, probe: jax.Array) -> list[jax.Array]:
+        head, last = self.sqrt_p[..., :-1], self.sqrt_p[..., -1:]
+        probe = probe.astype(head.dtype)
+        overlap = jnp.sum(head * probe, -1, keepdims=True)
+        reflected = jnp.concatenate([probe - head * overlap / (1 + last), -overlap], -1)
+        return [self.scale[..., None] * self.sqrt_p * reflected]
 
 
 class DenseRoot(NamedTuple):
-    """The Hessian is L diag(signs) Lᵀ."""
+    """The Hessian is L diag(signs) Lᵀ. A convex loss needs no signs."""
 
-    matrix: jax.Array
-    signs: jax.Array
+    # L's rows, in the structure of the outputs, with the columns along the last axis.
+    rows: PyTree
+    signs: jax.Array | None
 
-    def apply(self, probe: PyTree, *, signed: bool = False) -> PyTree:
-        flat, unravel = ravel_pytree(stacks.in_dtype(probe, self.matrix.dtype))
-        return unravel(stacks.matmul(self.matrix, flat * self.signs if signed else flat))
+    def probe_like(self) -> jax.ShapeDtypeStruct:
+        leaf = jax.tree.leaves(self.rows)[0]
+        return jax.ShapeDtypeStruct(leaf.shape[-1:], leaf.dtype)
+
+    def sides(self, probe: jax.Array) -> list[PyTree]:
+        def times(vector: jax.Array) -> PyTree:
+            return jax.tree.map(lambda x: stacks.matmul(x, vector.astype(x.dtype)), self.rows)
+
+        if self.signs is None:
+            return [times(probe)]
+        return [times(probe), times(self.signs * probe.astype(self.signs.dtype))]
 
 
-Root = ClosedRoot | DenseRoot
+Root = DiagonalRoot | SoftmaxRoot | DenseRoot
 
 
 def dense_root(loss: Callable[[PyTree], jax.Array], outputs: PyTree, *, convex: bool) -> DenseRoot:
@@ -79,7 +109,9 @@ def dense_root(loss: Callable[[PyTree], jax.Array], outputs: PyTree, *, convex: 
     if convex:
         is_valid &= values.min() >= -(_NEGLIGIBLE * values.max() + noise)
     sizes = trees.sqrt(values if convex else jnp.abs(values))
-    return DenseRoot(trees.nan_unless(is_valid, vectors * sizes[:, None]), jnp.sign(values))
+    matrix = trees.nan_unless(is_valid, vectors * sizes[:, None])
+    by_output = jax.vmap(jax.vmap(unravel, 1, -1))(matrix)
+    return DenseRoot(by_output, None if convex else jnp.sign(values))
 
 
 def root_of(loss: Any, outputs: PyTree, targets: PyTree, *, convex: bool = True) -> Root:

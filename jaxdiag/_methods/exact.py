@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import trees
+from jaxdiag._core import sharding, trees
 from jaxdiag._core.trees import PyTree
 from jaxdiag._methods.method import Products
 from jaxdiag._methods.summary import Kind, Summary, summarize
@@ -28,9 +28,12 @@ def exact_summary(products: Products, already_spent: Any = 0) -> Summary:
 
 def basis_vector(like: PyTree, index: jax.Array) -> PyTree:
     specs, treedef = trees.flatten(like)
-    leaves = []
-    for spec in specs:
-        size = math.prod(spec.shape)
-        leaves.append(jnp.arange(size, dtype=jnp.int32).reshape(spec.shape) == index)
-        index = index - size
-    return treedef.unflatten(leaves)
+
+    def make(index: jax.Array) -> list[jax.Array]:
+        leaves = []
+        for spec in specs:
+            leaves.append(trees.positions(spec.shape, jnp.int32) == index)
+            index = index - math.prod(spec.shape)
+        return leaves
+
+    return treedef.unflatten(sharding.born_like(make, specs, index))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxdiag._core import backends, probes, staging, trees
+from jaxdiag._core import backends, probes, sharding, staging, trees
 from jaxdiag._core.loop import Loop
 from jaxdiag._core.probes import Probes
 from jaxdiag._core.program import Program
@@ -69,12 +69,14 @@ class ProbeSource:
     def create(cls, key: jax.Array, kind: Probes, like: PyTree) -> "ProbeSource":
         return cls(key, probes.trace_sampler(kind, like), kind if isinstance(kind, str) else "")
 
-    def drawer(self, like: PyTree) -> Draw:
-        root = probes.root_key(self.key)
+    def drawer(self, products: Products) -> Draw:
+        root, like = probes.root_key(self.key), products.like
+        results = products.operator._product.result_specs
+        shards = 1 if products.loop.mesh else sharding.most_shards((like, results))
 
         def draw(index: jax.Array) -> PyTree:
             key = jax.random.fold_in(root, index)
-            return self.sampler(key) if self.sampler else probes.draw(self.name, key, like)
+            return self.sampler(key) if self.sampler else probes.draw(self.name, key, like, shards)
 
         return draw
 

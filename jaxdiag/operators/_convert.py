@@ -34,7 +34,7 @@ def as_operator(value: Any, like: Any = None, name: str = "matvec_fn") -> Operat
             f"`{name}` is a bare function, so the shape of its input is unknown. Pass `like`: "
             "a length, a shape, or a pytree of arrays. Or wrap it in operators.from_function."
         )
-    return Operator(trace_square(value, input_specs(like), name), None, False, False)
+    return Operator(trace_square(value, like, name), None, False, False)
 
 
 def _from_self_describing(value: Any, name: str) -> Operator | None:

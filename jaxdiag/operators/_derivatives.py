@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import backends, checks, trees
+from jaxdiag._core import backends, checks, sharding, trees
 from jaxdiag._core.program import Program, trace
 from jaxdiag._core.trees import PyTree
 from jaxdiag.operators._operator import Matvec, Operator, mismatch
@@ -155,7 +155,7 @@ def linearize(
 
 def transpose(forward: Matvec, point: PyTree) -> Matvec:
     backward = jax.linear_transpose(forward, differentiable(point))
-    return lambda cotangent: backward(cotangent)[0]
+    return lambda cotangent: sharding.follow(backward(cotangent)[0], point)
 
 
 def trace_either_way(
@@ -169,7 +169,7 @@ def trace_either_way(
             "structure and shapes of the argument, or use gram_diag for the diagonal of JᵀJ."
         )
     try:
-        product = trace(forward, like)
+        product = trace(lambda v: sharding.follow(forward(v), point), like)
         # What is left of a custom_vjp can be transposed, but not run forwards.
         if "custom_lin" not in product.code.primitive_names():
             return product, False

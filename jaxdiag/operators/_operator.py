@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import checks, trees
+from jaxdiag._core import checks, sharding, trees
 from jaxdiag._core.program import Program, trace
 from jaxdiag._core.trees import PyTree
 
@@ -77,30 +77,34 @@ def from_function(
         >>> jd.diag_exact(jd.operators.from_function(jnp.cumsum, 3))
         Array([1., 1., 1.], dtype=float32)
     """
-    specs = input_specs(like)
-    product = trace_square(fn, specs, "fn")
+    product = trace_square(fn, like, "fn")
     adjoint_product = None
     if adjoint is not None:
-        adjoint_product = trace_square(adjoint, input_specs(product.result_specs), "adjoint")
+        adjoint_product = trace_square(adjoint, product.result_specs, "adjoint")
     return Operator(product, adjoint_product, bool(symmetric or psd), bool(psd))
 
 
-def trace_square(fn: Matvec, like: PyTree, name: str) -> Program:
+def trace_square(fn: Matvec, like: Any, name: str) -> Program:
     """Traces `fn`, and checks that it maps `like` to the same structure and shapes."""
     checks.function(fn, name, "a function from a vector to its product")
+    specs = input_specs(like)
+
+    def checked(vector: PyTree) -> PyTree:
+        result = fn(vector)
+        if (difference := mismatch(specs, result)) is not None:
+            raise ValueError(
+                f"`{name}` is not square: its product has {difference}. "
+                "Return the structure and shapes of the input; nothing is broadcast."
+            )
+        return result if _as_shape(like) is not None else sharding.follow(result, like)
+
     try:
-        product = trace(fn, like)
+        return trace(checked, specs)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` hands its argument to NumPy or SciPy, so it cannot be compiled. Write it "
             "with jax.numpy, or wrap it in jax.pure_callback(..., vmap_method='sequential')."
         ) from error
-    if (difference := mismatch(like, product.result_specs)) is not None:
-        raise ValueError(
-            f"`{name}` is not square: its product has {difference}. "
-            "Return the structure and shapes of the input; nothing is broadcast."
-        )
-    return product
 
 
 def mixes_fields(operator: Operator) -> bool:
@@ -119,8 +123,7 @@ def check_one_field(operator: Operator) -> None:
 
 def input_specs(like: Any) -> PyTree:
     """`like` as a pytree of floating-point specs."""
-    shape = (like,) if _is_int(like) else like
-    if isinstance(shape, tuple) and not hasattr(shape, "_fields") and all(map(_is_int, shape)):
+    if (shape := _as_shape(like)) is not None:
         if any(length < 0 for length in shape):
             raise ValueError(f"`like` is {like}, a negative size. Pass the input's shape.")
         return jax.ShapeDtypeStruct(tuple(map(int, shape)), trees.inexact_dtype(float))
@@ -150,6 +153,12 @@ def mismatch(expected: PyTree, actual: PyTree) -> str | None:
             place = f" at {jax.tree_util.keystr(path)}" if path else ""
             return f"shape {shape}{place} where {wanted_shape} is expected"
     return None
+
+
+def _as_shape(like: Any) -> tuple[int, ...] | None:
+    shape = (like,) if _is_int(like) else like
+    is_tuple = isinstance(shape, tuple) and not hasattr(shape, "_fields")
+    return shape if is_tuple and all(map(_is_int, shape)) else None
 
 
 def _is_int(value: Any) -> bool:

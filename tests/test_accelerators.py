@@ -1,0 +1,140 @@
+"""Every entry point lowers for TPU and CUDA. Nothing here runs on one."""
+
+import functools
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import CHANNELS_LAST, KEY, make_mesh, random_matrix
+from jax.experimental import sparse
+
+import jaxdiag as jd
+
+MATRIX = random_matrix(40)
+LOSS = jd.losses.softmax_cross_entropy
+LABELS = np.arange(40, dtype=np.int32)
+
+
+# These hold no matrix product of their own at the default precision, so any found is the library's.
+def model_fn(a, x):
+    return jnp.matmul(
+        jnp.tanh(jnp.matmul(x, a, precision="highest")), a.T[:, :40], precision="highest"
+    )
+
+
+def dense_layer(a, x):
+    return jnp.tanh(jnp.matmul(x, a, precision="highest"))
+
+
+def scalar(a):
+    return jnp.sum(jnp.cumsum(a) ** 4)
+
+
+def with_method(method):
+    return lambda a, key: jd.diag_with_error(a, key, 36, method=method).bound(0.05)
+
+
+def on_operator(make):
+    return lambda a, key: jd.diag_estimate(make(a), key, 2)
+
+
+def step(optimizer):
+    return lambda a, _: optimizer.update(a, optimizer.init(a), a, value_fn=scalar)
+
+
+def merged(a, key):
+    return jd.merge(*(jd.diag_with_error(a, k, 2) for k in jax.random.split(key)))
+
+
+CALLS = {
+    "diag_estimate": lambda a, key: jax.grad(lambda a: jd.diag_estimate(a, key, 40).sum())(a),
+    "diag_exact": lambda a, _: jd.diag_exact(a),
+    "diag_to_tolerance": lambda a, key: jd.diag_to_tolerance(a, key, rtol=0.1, max_matvecs=99),
+    "merge": merged,
+    "bounds": lambda a, _: jd.bounds.error_bound(9, 0.05, a.sum()),
+    "Hutchinson": with_method(jd.Hutchinson("gaussian", normalize=True)),
+    "MedianOfMeans": with_method(jd.MedianOfMeans()),
+    "DiagPP": with_method(jd.DiagPP()),
+    "XDiag": with_method(jd.XDiag()),
+    "XNysDiag": with_method(jd.XNysDiag()),
+    "Probing": with_method(jd.Probing(LABELS % 3)),
+    "Auto": with_method(jd.Auto()),
+    "sparse": on_operator(lambda a: sparse.BCOO.fromdense(a, nse=99)),
+    "ggn": on_operator(lambda a: jd.operators.ggn(model_fn, LOSS, a, a, LABELS)),
+    "jacobian": on_operator(lambda a: jd.operators.jacobian(jnp.cumprod, a[0])),
+    "cg": on_operator(functools.partial(jd.operators.inverse, psd=True)),
+    "gmres": on_operator(jd.operators.inverse),
+    "bicgstab": on_operator(functools.partial(jd.operators.inverse, solver="bicgstab")),
+    "matrix_function": on_operator(lambda a: jd.operators.matrix_function(jnp.exp, a, 5)),
+    "hessian_diag": lambda a, key: jd.hessian_diag(scalar, 2)(key, a),
+    "value_grad_and_hessian_diag": lambda a, key: jd.value_grad_and_hessian_diag(scalar, 2)(key, a),
+    "jacobian_diag": lambda a, key: jd.jacobian_diag(jnp.sin, 2)(key, a),
+    "gram_diag": lambda a, key: jd.gram_diag(jnp.cumsum, 2)(key, a),
+    "ggn_diag": lambda a, key: jd.ggn_diag(model_fn, lambda z, _: scalar(z), 2)(key, a, a, None),
+    "exact_ggn_diag": lambda a, _: jd.exact_ggn_diag(dense_layer, LOSS)(a, a, LABELS),
+    "empirical_fisher_diag": lambda a, _: jd.empirical_fisher_diag(model_fn, LOSS)(a, a, LABELS),
+    "model_hessian_diag": lambda a, k: jd.model_hessian_diag(model_fn, LOSS, 16)(k, a, a, LABELS),
+    "average_over_batches": lambda a, key: jd.average_over_batches(
+        jd.ggn_diag(model_fn, LOSS, 2), a, [(a, LABELS)], key=key
+    ),
+    "hessian_diag_estimator": step(jd.optim.hessian_diag_estimator(key=0)),
+    "scale_by_hessian_diag": step(jd.optim.scale_by_hessian_diag(key=0)),
+    "adahessian": step(jd.optim.adahessian(0.1, key=0)),
+    "sophia": step(jd.optim.sophia(0.1, key=0)),
+    "esgd": step(jd.optim.esgd(0.1, key=0)),
+}
+
+
+def lowered(fn, *args, platforms=("tpu", "cuda")):
+    return jax.export.export(jax.jit(fn), platforms=platforms)(*args).mlir_module()
+
+
+def test_every_public_function_is_listed():
+    public = {*jd.__all__, *jd.optim.__all__, *jd.operators.__all__}
+    # Used by the calls above, or run on the host.
+    others = {"Estimate", "coloring", "diag_with_error", "from_function", "hessian", "inverse"}
+    assert public - set(CALLS) == others | {"losses", "operators", "optim"}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_lowers_without_callback_float64_or_reduced_precision(name):
+    text = lowered(CALLS[name], MATRIX, KEY)
+    assert not re.search(r"custom_call @\w*callback|\bf64\b|xf64>", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "HIGHEST, HIGHEST" not in line] == []
+
+
+def test_float32_stays_float32_where_float64_is_enabled():
+    with jax.enable_x64():
+        text = lowered(lambda a, key: jd.diag_with_error(a, key, 8), MATRIX, KEY)
+    assert not re.search(r"xf64>", text)
+
+
+def test_a_mesh_lowers():
+    mesh = make_mesh("Auto")
+    text = lowered(lambda a, key: jd.diag_estimate(a, key, 9, mesh=mesh), MATRIX, KEY)
+    assert text.count("stablehlo.all_reduce") == 1
+
+
+@pytest.mark.parametrize(("side", "chunk"), [(64, 1024), (1024, 64), (8192, 1)])
+def test_the_default_chunk_fills_a_gibibyte(side, chunk):
+    def estimate(w, key):
+        return jd.diag_estimate(lambda v: w * v + v[::-1], key, 2048, like=w)
+
+    text = lowered(estimate, jax.ShapeDtypeStruct((side, side), jnp.float32), KEY)
+    widths = [int(w) for w in re.findall(rf"tensor<(\d+)x{side}x{side}xf32>", text)]
+    assert max(widths, default=1) == chunk
+
+
+def test_the_cpus_workarounds_stay_out():
+    def estimate(kernel, key):
+        images = jnp.ones((2, 1, 6, 6))
+        return jd.hessian_diag(lambda k: scalar(jax.lax.conv(images, k, (1, 1), "SAME")), 32)(
+            key, kernel
+        )
+
+    (layout,), kernel = CHANNELS_LAST, np.ones((2, 1, 3, 3), np.float32)
+    assert layout in lowered(estimate, kernel, KEY, platforms=["cpu"])
+    assert layout not in lowered(estimate, kernel, KEY)
