@@ -5,12 +5,12 @@ from typing import Any
 
 import jax
 
-from jaxdiag._core import backends, checks, trees
+from jaxdiag._core import checks, trees
 from jaxdiag._core.program import share_compilation
 from jaxdiag._core.trees import PyTree
 from jaxdiag._methods.exact import exact_diagonal
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.method import Method, ProbeSource, Products
+from jaxdiag._methods.method import Method, ProbeSource, Products, with_products
 from jaxdiag.operators._convert import as_operator
 from jaxdiag.operators._operator import Operator
 
@@ -128,16 +128,13 @@ def _estimate(
     chunk_size: int | None,
     mesh: jax.sharding.Mesh | None,
 ) -> PyTree:
-    def run(backend: backends.Backend) -> PyTree:
-        products = Products(operator, backend, chunk_size, mesh)
+    def run(products: Products, method: Method, source: ProbeSource) -> PyTree:
         return method._diagonal(products, source.drawer(products), m)
 
-    return in_product_dtype(backends.dispatch(run), operator)
+    diagonal = with_products(run, operator, chunk_size, mesh, method, source)
+    return in_product_dtype(diagonal, operator)
 
 
 @functools.partial(jax.jit, static_argnames=("chunk_size", "mesh"))
 def _exact(operator: Operator, chunk_size: int | None, mesh: jax.sharding.Mesh | None) -> PyTree:
-    def run(backend: backends.Backend) -> PyTree:
-        return exact_diagonal(Products(operator, backend, chunk_size, mesh))
-
-    return in_product_dtype(backends.dispatch(run), operator)
+    return in_product_dtype(with_products(exact_diagonal, operator, chunk_size, mesh), operator)

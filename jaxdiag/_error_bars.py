@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
-from jaxdiag._core import backends, checks
+from jaxdiag._core import checks
 from jaxdiag._diagonal import DEFAULT_METHOD, prepare
 from jaxdiag._estimate import Estimate, from_summary, run_ids_of, with_rounding
-from jaxdiag._methods.method import Method, ProbeSource, Products
+from jaxdiag._methods.method import Method, ProbeSource, Products, with_products
 from jaxdiag._methods.summary import Summary
 from jaxdiag.operators._operator import Operator
 
@@ -60,9 +60,9 @@ def _with_error(
     chunk_size: int | None,
     mesh: jax.sharding.Mesh | None,
 ) -> Estimate:
-    def run(backend: backends.Backend) -> Summary:
-        products = Products(operator, backend, chunk_size, mesh)
+    def run(products: Products, method: Method, source: ProbeSource) -> Summary:
         return method._summary(products, source.drawer(products), m)
 
+    summary = with_products(run, operator, chunk_size, mesh, method, source)
     specs = operator._product.result_specs
-    return from_summary(with_rounding(backends.dispatch(run), specs), specs, run_ids_of(source.key))
+    return from_summary(with_rounding(summary, specs), specs, run_ids_of(source.key))

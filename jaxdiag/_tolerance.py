@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdiag._core import backends, checks, progress, trees
+from jaxdiag._core import checks, progress, trees
 from jaxdiag._diagonal import DEFAULT_METHOD, prepare
 from jaxdiag._estimate import (
     Estimate,
@@ -18,7 +18,7 @@ from jaxdiag._estimate import (
     with_rounding,
 )
 from jaxdiag._methods.exact import exact_summary
-from jaxdiag._methods.method import Method, ProbeSource, Products
+from jaxdiag._methods.method import Method, ProbeSource, Products, with_products
 from jaxdiag._methods.summary import Kind, Summary
 from jaxdiag.operators._operator import Operator
 
@@ -91,12 +91,6 @@ def _to_tolerance(
     specs = operator._product.result_specs
     bar = progress.Bar(budget, "products") if show else None
 
-    def judge(summary: Summary) -> tuple[Summary, jax.Array]:
-        if bar:
-            jax.debug.callback(bar.move, summary.num_matvecs, error=summary.error)
-        summary = with_rounding(summary, specs)
-        return summary, _meets(summary, *goal)
-
     def is_open(summary: Summary, met: jax.Array) -> jax.Array:
         return (
             ~met
@@ -104,8 +98,13 @@ def _to_tolerance(
             & (summary.kind != Kind.EXACT.value)
         )
 
-    def run(backend: backends.Backend) -> tuple[Summary, jax.Array]:
-        products = Products(operator, backend, chunk_size, mesh)
+    def run(products: Products, method: Method, source: ProbeSource, goal: Any) -> Any:
+        def judge(summary: Summary) -> tuple[Summary, jax.Array]:
+            if bar:
+                jax.debug.callback(bar.move, summary.num_matvecs, error=summary.error)
+            summary = with_rounding(summary, specs)
+            return summary, _meets(summary, *goal)
+
         plan = method._refinement(products, source.drawer(products), budget)
         if (advance := plan.advance) is None:
             return judge(plan.summary)
@@ -128,7 +127,7 @@ def _to_tolerance(
             verdict,
         )
 
-    summary, met = backends.dispatch(run)
+    summary, met = with_products(run, operator, chunk_size, mesh, method, source, goal)
     if bar:
         jax.debug.callback(bar.close, summary.num_matvecs)
     return from_summary(summary, specs, run_ids_of(source.key), met)

@@ -18,20 +18,26 @@ from jaxdiag._curvature.roots import DiagonalRoot, Root, SoftmaxRoot
 __all__ = ["sigmoid_cross_entropy", "softmax_cross_entropy", "squared_error"]
 
 
-def _with_root(root: Callable[[jax.Array, jax.Array], Root]) -> Callable[[Any], Any]:
+def _with_root(
+    root: Callable[[jax.Array, jax.Array], Root], num_class_axes: int = 0
+) -> Callable[[Any], Any]:
     """Gives a loss its curvature, from the outputs and the roots of the labels' shares."""
 
     def decorate(loss: Any) -> Any:
-        loss._root = lambda outputs, targets: root(
-            wide := trees.widen(outputs), jnp.sqrt(_shares(_split(targets)[1], wide.dtype))
-        )
+        def root_at(outputs: Any, targets: Any) -> Root:
+            wide, _, shares = _checked(outputs, targets, num_class_axes)
+            return root(wide, jnp.sqrt(shares))
+
+        loss._root = root_at
         loss._weights = lambda targets: _split(targets)[1]
         return loss
 
     return decorate
 
 
-@_with_root(lambda z, roots: SoftmaxRoot(roots, jnp.exp(jax.nn.log_softmax(z) / 2)))
+@_with_root(
+    lambda z, roots: SoftmaxRoot(roots, jnp.exp(jax.nn.log_softmax(z) / 2)), num_class_axes=1
+)
 def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $-\log \operatorname{softmax}(z)_y$, for logits $z$ and integer labels $y$.
 
@@ -111,7 +117,8 @@ def _checked(outputs: Any, targets: Any, num_class_axes: int = 0) -> tuple[jax.A
             f"`targets` has shape {labels.shape}, but outputs of shape {outputs.shape} need "
             f"{wanted}. Reshape one of them; nothing is broadcast."
         )
-    shares = _shares(weights, outputs.dtype)
+    like = jax.eval_shape(lambda: outputs[(..., *[0] * num_class_axes)])
+    labels, shares = (trees.conform(x, like) for x in (labels, _shares(weights, outputs.dtype)))
     return outputs, jnp.where(shares == 0, jnp.zeros_like(labels), labels), shares
 
 

@@ -96,7 +96,8 @@ def test_a_matrix_split_by_rows(axis_type):
         return jd.diag_estimate(matrix, KEY, 5)
 
     compiled = run_sharded(estimate, axis_type, (SMALL, random_matrix(40)), (P("x"), P("x")))
-    assert not kinds(compiled)
+    # Each device's rows meet the whole probe; the matrix stays where it is.
+    assert set(collectives(compiled)) <= {("all-gather", "f32[5,40]"), ("all-gather", "f32[40,5]")}
 
 
 def model_fn(params, x):
@@ -161,7 +162,7 @@ def test_a_data_parallel_batch(axis_type, transform):
 
 @pytest.mark.parametrize("check_vma", [True, False])
 def test_a_network_diagonal_as_each_replicas_curvature(check_vma):
-    exact = jd.exact_ggn_diag(lambda p, x: jnp.tanh(x @ p[0] + p[0][0]) @ p[1], CROSS_ENTROPY)
+    exact = jd.exact_ggn_diag(lambda p, x: jnp.tanh(x @ p[0] + p[0][:1]) @ p[1], CROSS_ENTROPY)
 
     def curvature(params, x, y, axis_name="x"):
         estimator = jd.optim.hessian_diag_estimator(key=0, axis_name=axis_name)
@@ -178,9 +179,11 @@ def test_a_network_diagonal_as_each_replicas_curvature(check_vma):
 def test_eager_calls_and_the_optimizers_first_state(axis_type):
     w = jax.device_put(SMALL, jax.NamedSharding(make_mesh(axis_type), P("x")))
     like = jax.ShapeDtypeStruct(w.shape, w.dtype, sharding=w.sharding)
+    with jax.set_mesh(w.sharding.mesh if axis_type == "Explicit" else None):
+        from_specs = jd.diag_estimate(lambda v: 2 * v, KEY, 2, like=like)
     results = [
-        jd.diag_estimate(lambda v: 2 * v, KEY, 2, like=like),
+        from_specs,
         jd.hessian_diag(lambda w: jnp.sum(w**2), 1)(KEY, w),
         *(leaf for leaf in jax.tree.leaves(jd.optim.sophia(0.1, key=0).init(w)) if leaf.size > 2),
     ]
-    assert len(results) == 4 and all(r.sharding.is_equivalent_to(w.sharding, 1) for r in results)
+    assert [result.sharding.is_equivalent_to(w.sharding, 1) for result in results] == [True] * 4

@@ -27,6 +27,7 @@ class Loop:
 
     backend: Backend
     chunk_size: int
+    # The devices that share the indices. The loop must then run inside `shard_map` over them.
     mesh: jax.sharding.Mesh | None = None
     # Whether XLA computes a whole term in one pass over memory, and anew for each of its outputs.
     one_pass: bool = False
@@ -50,18 +51,17 @@ class Loop:
             index = start + count - leftover + device
             return lax.cond(device < leftover, lambda: trees.add(total, term(index)), lambda: total)
 
-        def blocks() -> PyTree:
-            if repeats is None:
-                return block(start)
+        if repeats is None:
+            total = block(start)
+        else:
             compiled, first = jax.jit(block), jnp.asarray(start, jnp.int32)
-            return lax.fori_loop(
+            total = lax.fori_loop(
                 jnp.int32(0),
                 jnp.asarray(repeats, jnp.int32),
                 lambda i, total: trees.add(total, compiled(first + i * count)),
                 trees.zeros(compiled.eval_shape(first)),
             )
-
-        return self._on_mesh(blocks, lax.psum)
+        return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 
     def map(self, term: Term, count: int, start: Any = 0) -> PyTree:
         """`term(i)` for `count` indices from `start`, stacked along a new first axis."""
@@ -69,34 +69,19 @@ class Loop:
             return self._local_map(term, count, start, 1)
         stride = self.mesh.size
         share, leftover = divmod(count, stride)
-
-        def on_device() -> PyTree:
-            first = start + self._device()
-            parts = [self._local_map(term, share, first, stride)] if share else []
-            if leftover:
-                last = jax.jit(lambda: self._local_map(term, 1, first + share * stride, 1))
-                nothing = trees.zeros(last.eval_shape())
-                parts.append(lax.cond(self._device() < leftover, last, lambda: nothing))
-            return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-
-        dealt = self._on_mesh(on_device, functools.partial(lax.all_gather, axis=1))
+        first = start + self._device()
+        parts = [self._local_map(term, share, first, stride)] if share else []
+        if leftover:
+            last = jax.jit(lambda: self._local_map(term, 1, first + share * stride, 1))
+            nothing = trees.zeros(last.eval_shape())
+            parts.append(lax.cond(self._device() < leftover, last, lambda: nothing))
+        own = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
+        dealt = lax.all_gather(own, self.mesh.axis_names, axis=1)
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], dealt)
 
     def _device(self) -> jax.Array:
         assert self.mesh is not None
         return lax.axis_index(self.mesh.axis_names)
-
-    def _on_mesh(self, fn: Callable[[], PyTree], collective: Callable[..., PyTree]) -> PyTree:
-        if self.mesh is None:
-            return fn()
-        axes = self.mesh.axis_names
-        return jax.shard_map(
-            lambda: collective(fn(), axes),
-            mesh=self.mesh,
-            in_specs=(),
-            out_specs=jax.P(),
-            check_vma=False,
-        )()
 
     def _local_map(self, term: Term, count: int, start: Any, stride: int) -> PyTree:
         size = even_chunk_size(count, self.chunk_size)

@@ -43,14 +43,32 @@ def born_like(make: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTre
     return jax.sharding.auto_axes(make, axes=mesh.explicit_axes, out_sharding=shardings)(*args)
 
 
+def keep_explicit(fn: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree], PyTree]:
+    """A function of a tree sharded as `like`, made fit to be called inside `born_like`."""
+    if (whole := unsplit(*jax.tree.leaves(like))) is None:
+        return fn
+    specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, like)
+    return jax.sharding.explicit_axes(fn, axes=whole.mesh.explicit_axes, in_sharding=(specs,))
+
+
+def replicate(tree: PyTree) -> PyTree:
+    """`tree`, gathered along explicit axes."""
+
+    def gather(leaf: Any) -> Any:
+        whole = unsplit(leaf) if isinstance(leaf, jax.Array) else None
+        return leaf if whole is None else jax.reshard(leaf, whole)
+
+    return jax.tree.map(gather, tree)
+
+
 def follow(tree: PyTree, anchors: PyTree) -> PyTree:
     """`tree`, which the compiler now shards over automatic axes as it does `anchors`."""
 
     def tie(leaf: jax.Array, anchor: Any) -> jax.Array:
         if isinstance(anchor, jax.ShapeDtypeStruct):
-            if not isinstance(getattr(anchor.sharding, "mesh", None), jax.sharding.Mesh):
-                return leaf
-            anchor = jnp.zeros(anchor.shape, bool, device=anchor.sharding)
+            mesh = getattr(anchor.sharding, "mesh", None)
+            is_placed = isinstance(mesh, jax.sharding.Mesh) and mesh.are_all_axes_auto
+            return jax.lax.with_sharding_constraint(leaf, anchor.sharding) if is_placed else leaf
         if not isinstance(anchor, jax.Array) or most_shards(anchor) == 1:
             return leaf
         # The compiler gives a selection's operands one sharding, and cannot see through this one.

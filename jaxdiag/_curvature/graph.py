@@ -39,8 +39,8 @@ class Site(NamedTuple):
             for eqn, _, _ in self.rearrangements:
                 weight = weight if eqn.primitive.name == _CAST else jaxprs.bind(eqn, [weight])[0]
             left, right = (operand, weight) if self.position else (weight, operand)
-            numbers = self.step.eqn.params["dimension_numbers"]
-            return jax.lax.dot_general(left, right, numbers, precision="highest")
+            kept = {k: self.step.eqn.params[k] for k in ("dimension_numbers", "out_sharding")}
+            return jax.lax.dot_general(left, right, precision="highest", **kept)
 
         squares = operands.astype(sums.dtype) ** 2
         batched = jax.vmap(layer, (None, 0))

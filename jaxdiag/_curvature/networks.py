@@ -61,7 +61,7 @@ def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = 
         def factor(signs: jax.Array) -> PyTree:
             return backward(trees.cast_like(jax.vmap(type(root).sides)(root, signs)[0], outputs))
 
-        like = jax.eval_shape(jax.vmap(lambda own: trees.zeros(own.probe_like())), root)
+        like = jax.eval_shape(jax.vmap(type(root).probe_like), root)
         operator = Operator(trace(factor, like), None, False, False)
         return diag_estimate(operator, key, m, method=MeanSquare(), chunk_size=chunk_size)
 
@@ -194,12 +194,13 @@ def _by_example(
     params, size = derivatives.differentiable(params), _batch_size(inputs, "inputs")
 
     def run() -> tuple[PyTree, jax.Array]:
-        arrays = jax.tree.map(jnp.asarray, inputs)
+        # Any device may visit any example.
+        arrays, labels = sharding.replicate((jax.tree.map(jnp.asarray, inputs), targets))
         outputs = model_fn(params, arrays)
         _check_outputs(outputs, size)
-        derivatives.check_loss(loss(outputs, targets), "loss")
+        derivatives.check_loss(loss(outputs, labels), "loss")
         batch = Batch(model_fn, params, arrays, outputs)
-        diagonal, independent = compute(batch, targets), batch.is_independent()
+        diagonal, independent = compute(batch, labels), batch.is_independent()
         diagonal = trees.cast_like(trees.nan_unless(independent, diagonal), params)
         return sharding.follow(diagonal, params), independent
 

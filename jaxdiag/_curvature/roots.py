@@ -27,8 +27,8 @@ class DiagonalRoot(NamedTuple):
 
     scale: jax.Array
 
-    def probe_like(self) -> jax.ShapeDtypeStruct:
-        return trees.spec(self.scale)
+    def probe_like(self) -> jax.Array:
+        return self.scale
 
     def sides(self, probe: jax.Array) -> list[jax.Array]:
         return [self.scale * probe.astype(self.scale.dtype)]
@@ -43,8 +43,8 @@ class SoftmaxRoot(NamedTuple):
     scale: jax.Array
     sqrt_p: jax.Array
 
-    def probe_like(self) -> jax.ShapeDtypeStruct:
-        return jax.eval_shape(lambda: self.sqrt_p[..., :-1])
+    def probe_like(self) -> jax.Array:
+        return self.sqrt_p[..., :-1]
 
     def sides(self, probe: jax.Array) -> list[jax.Array]:
         head, last = self.sqrt_p[..., :-1], self.sqrt_p[..., -1:]
@@ -61,9 +61,9 @@ class DenseRoot(NamedTuple):
     rows: PyTree
     signs: jax.Array | None
 
-    def probe_like(self) -> jax.ShapeDtypeStruct:
+    def probe_like(self) -> jax.Array:
         leaf = jax.tree.leaves(self.rows)[0]
-        return jax.ShapeDtypeStruct(leaf.shape[-1:], leaf.dtype)
+        return leaf.sum(range(leaf.ndim - 1))
 
     def sides(self, probe: jax.Array) -> list[PyTree]:
         def times(vector: jax.Array) -> PyTree:

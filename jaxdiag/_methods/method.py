@@ -52,6 +52,25 @@ class Products:
         )
 
 
+def with_products(
+    fn: Callable[..., PyTree],
+    operator: Operator,
+    chunk_size: int | None,
+    mesh: jax.sharding.Mesh | None,
+    *args: PyTree,
+) -> PyTree:
+    """`fn(products, *args)` for the backend at hand, alike on every device of `mesh`."""
+
+    def run(operator: Operator, *args: PyTree) -> PyTree:
+        return backends.dispatch(
+            lambda backend: fn(Products(operator, backend, chunk_size, mesh), *args)
+        )
+
+    if mesh is not None:
+        run = jax.shard_map(run, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)
+    return run(operator, *args)
+
+
 # A probe from its index.
 Draw = Callable[[jax.Array], PyTree]
 

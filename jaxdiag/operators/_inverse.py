@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.sparse import linalg
 
-from jaxdiag._core import checks, stacks, trees
+from jaxdiag._core import checks, sharding, stacks, trees
 from jaxdiag._core.program import trace
 from jaxdiag._core.trees import PyTree
 from jaxdiag.operators._adjoint import adjoint_product
@@ -114,13 +114,18 @@ def _checked_solve(
     def approximate(v: PyTree) -> PyTree:
         return trees.multiply(helper(v), helper_gain) if helper else v
 
-    if solver == "gmres":
-        # Preconditioned on the right, it stops by the true residual.
-        y, _ = linalg.gmres(lambda v: scaled(approximate(v)), b, tol=rtol, maxiter=maxiter)
-        x = approximate(y)
-    else:
-        options = {"M": approximate} if helper else {}
-        x, _ = _SOLVERS[solver](scaled, b, tol=rtol, maxiter=maxiter, **options)
+    matrix, preconditioner = (sharding.keep_explicit(fn, b) for fn in (scaled, approximate))
+
+    def solve(b: PyTree) -> PyTree:
+        if solver == "gmres":
+            # Preconditioned on the right, it stops by the true residual.
+            y, _ = linalg.gmres(lambda v: matrix(preconditioner(v)), b, tol=rtol, maxiter=maxiter)
+            return preconditioner(y)
+        options = {"M": preconditioner} if helper else {}
+        return _SOLVERS[solver](matrix, b, tol=rtol, maxiter=maxiter, **options)[0]
+
+    # JAX's solvers do not run on explicit axes.
+    x = sharding.born_like(solve, b, b)
 
     length, residual = trees.norm(b), trees.norm(trees.subtract(b, scaled(x)))
     eps = float(jnp.finfo(length.dtype).eps)
