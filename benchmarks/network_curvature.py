@@ -18,6 +18,7 @@ from models import digits, networks
 import jaxdiag as jd
 
 BATCH = 64
+MOST_FOR_EXACT = 30_000
 LOSS = jd.losses.softmax_cross_entropy
 
 
@@ -71,7 +72,11 @@ def gauss_newton_row(model: Any, data: tuple, runs: int) -> list[str]:
 
 
 def hessian_rows(model: Any, data: tuple, budgets: list[int], runs: int) -> list[list[str]]:
-    truth = jd.diag_exact(jd.operators.hessian(networks.loss_of(model), *data))
+    if optax.tree.size(data[0]) <= MOST_FOR_EXACT:
+        truth = jd.diag_exact(jd.operators.hessian(networks.loss_of(model), *data))
+    else:
+        # The reference's own noise counts against both rivals.
+        truth = jd.model_hessian_diag(model.apply, LOSS, 2048)(jax.random.key(1), *data)
     rows = []
     for m in budgets:
         ours = Sampled(jd.model_hessian_diag(model.apply, LOSS, m), data, truth, runs)
@@ -87,11 +92,14 @@ def hessian_rows(model: Any, data: tuple, budgets: list[int], runs: int) -> list
 
 
 def main() -> None:
-    models = networks.MODELS | {"six blocks": networks.Transformer(blocks=6)}
+    models = networks.MODELS | {
+        "wide MLP": networks.MLP(512),
+        "six blocks": networks.Transformer(6),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(models))
-    parser.add_argument("--budgets", type=int, nargs="+", default=[8, 64])
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--budgets", type=int, nargs="+", default=[64])
+    parser.add_argument("--runs", type=int, default=12)
     options = parser.parse_args()
     x, y = digits.load()
     data = {n: (networks.train(models[n], x, y), x[:BATCH], y[:BATCH]) for n in options.models}
@@ -100,7 +108,7 @@ def main() -> None:
         "model", "`ggn_diag`'s error", "`exact_ggn_diag`", "squaring", "faster by", "memory"
     )
     for name in options.models:
-        timing.print_row([name, *gauss_newton_row(models[name], data[name], 10 * options.runs)])
+        timing.print_row([name, *gauss_newton_row(models[name], data[name], 4 * options.runs)])
     timing.print_header("model", "m", "`model_hessian_diag`", "matfree", "at equal time", "compile")
     for name in options.models:
         for row in hessian_rows(models[name], data[name], options.budgets, options.runs):

@@ -22,7 +22,7 @@ _COLLECTIVE = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)(
 
 
 def loss(params: tuple[jax.Array, jax.Array], x: jax.Array) -> jax.Array:
-    whole = P() if jax.sharding.get_abstract_mesh().explicit_axes else None
+    whole = P(None, None) if jax.sharding.get_abstract_mesh().explicit_axes else None
     return jnp.mean(jnp.matmul(jnp.tanh(x @ params[0]), params[1], out_sharding=whole) ** 2)
 
 

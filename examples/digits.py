@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from sklearn.datasets import load_digits
 
@@ -14,6 +15,13 @@ def load() -> tuple[jax.Array, jax.Array]:
     """1,797 images of 8×8 pixels in [0, 1], flattened, and their labels."""
     images, labels = load_digits(return_X_y=True)
     return jnp.asarray(images / 16, jnp.float32), jnp.asarray(labels)
+
+
+def split() -> tuple[tuple[jax.Array, jax.Array], tuple[jax.Array, jax.Array]]:
+    """Images and labels to train on, and 360 others."""
+    images, labels = load()
+    held_out, rest = np.split(np.random.default_rng(0).permutation(len(images)), [360])
+    return (images[rest], labels[rest]), (images[held_out], labels[held_out])
 
 
 def init(key: jax.Array, widths: tuple[int, ...]) -> Params:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import digits
 import jax
-import jax.numpy as jnp
 import networks
 import numpy as np
 import optax
@@ -17,7 +16,6 @@ import jaxdiag as jd
 
 BATCH = 64
 STEPS_PER_POINT = 20
-HELD_OUT = 360
 
 
 class Contender(NamedTuple):
@@ -35,19 +33,20 @@ class Run(NamedTuple):
 
 def contenders(model: Any) -> dict[str, Contender]:
     sophia = functools.partial(jd.optim.sophia, key=0)
+    loss = jd.losses.softmax_cross_entropy
     return {
         "AdamW": Contender(optax.adamw),
         "AdaHessian": Contender(functools.partial(jd.optim.adahessian, key=0)),
         "ESGD": Contender(functools.partial(jd.optim.esgd, key=0)),
         "Sophia-H": Contender(sophia),
+        "Sophia-G": Contender(sophia, jd.ggn_diag(model.apply, loss, 1)),
+        "Sophia, model Hessian": Contender(sophia, jd.model_hessian_diag(model.apply, loss, 1)),
     }
 
 
 def search(model: Any, contender: Contender, rates: np.ndarray, points: int) -> Run:
     """The run whose final training loss is least."""
-    images, labels = digits.load()
-    order = np.random.default_rng(0).permutation(len(images))
-    (x_test, x), (y_test, y) = (jnp.split(a[order], [HELD_OUT]) for a in (images, labels))
+    (x, y), (x_test, y_test) = digits.split()
     loss = networks.loss_of(model)
 
     def optimizer(rate: Any) -> Any:

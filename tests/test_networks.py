@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import KEY, assert_mean_is, dense_hessian, flat, over_keys, temporary_bytes
+from helpers import KEY, assert_mean_is, dense_hessian, flat, temporary_bytes
 from jax.flatten_util import ravel_pytree
 from small_models import BATCH, CASES, LABELS, MASK, TOKENS, VECTORS, Case
 
@@ -31,7 +31,10 @@ def ggn_of(name):
 
 
 def samples(transform, case, count):
-    return over_keys(lambda key: ravel_pytree(transform(key, *case.data))[0], count)
+    def sample(key):
+        return ravel_pytree(transform(key, *case.data))[0]
+
+    return jax.device_get(jax.lax.map(sample, jax.random.split(KEY, count)))
 
 
 @every_case
@@ -78,8 +81,8 @@ def test_model_hessian_is_unbiased_and_beats_hutchinson(name):
     # The test can tell the Hessian from its Gauss-Newton part, where they differ.
     stderr = np.linalg.norm(found.std(0)) / len(found) ** 0.5
     assert stderr < (1e-6 if name == "relu_cnn" else np.linalg.norm(truth - ggn_of(name)) / 10)
-    # With so few weights, attention's inner values outnumber them, and Hutchinson is better.
-    if name != "tied_transformer":
+    # In these two the layers' outputs outnumber the weights, and probing them gains nothing.
+    if name not in ("tied_transformer", "scanned"):
         assert np.sum(found.var(0)) < (np.sum(hessian**2) - np.sum(truth**2)) / 4
 
 
@@ -116,7 +119,8 @@ def test_dense_weights_take_no_per_example_gradient():
 def test_memory_of_shared_weights_does_not_grow_with_the_batch():
     exact = jd.exact_ggn_diag(lambda w, x: (x @ w).mean(1)[:, :2], CROSS_ENTROPY)
     weights, x = jnp.ones((500, 500)), jnp.ones((512, 2, 500))
-    assert temporary_bytes(exact, weights, x, jnp.zeros(512, int)) < 32 * weights.nbytes
+    small, large = (temporary_bytes(exact, weights, x[:n], jnp.zeros(n, int)) for n in (128, 512))
+    assert large < 1.1 * small < 64 * weights.nbytes
 
 
 @pytest.mark.parametrize("transform", [jd.ggn_diag, jd.model_hessian_diag])

@@ -103,7 +103,7 @@ def test_a_matrix_split_by_rows(axis_type):
 def model_fn(params, x):
     hidden = jnp.tanh(x @ params[0])
     is_explicit = jax.sharding.get_abstract_mesh().explicit_axes
-    return jnp.matmul(hidden, params[1], out_sharding=P() if is_explicit else None)
+    return jnp.matmul(hidden, params[1], out_sharding=P(None, None) if is_explicit else None)
 
 
 CROSS_ENTROPY = jd.losses.softmax_cross_entropy

@@ -99,13 +99,14 @@ class Batch:
             tape = graph.record(self.params, example, watched)
             seeds = seeds_of(visit, example, tape)
 
+            def pull(seed: tuple[PyTree, Values]) -> tuple[Values, Values]:
+                shared, adjoints = tape.pull(trees.cast_like(seed, (tape.outputs, tape.watched)))
+                return trees.widen((shared, {slot: adjoints[slot] for slot in site_outputs}))
+
             def one_pass(number: jax.Array) -> tuple[Values, Values]:
-                given = [trees.cast_like(s, (tape.outputs, tape.watched)) for s in seeds(number)]
-                shared, adjoints = jax.vmap(tape.pull)(
-                    jax.tree.map(lambda *x: jnp.stack(x), *given)
-                )
-                wanted = trees.widen((shared, {slot: adjoints[slot] for slot in site_outputs}))
-                return jax.tree.map(lambda leaf: leaf[0] * leaf[-1], wanted)
+                # Not a third `vmap`: jaxlib 0.10 crashes on CPU beyond eight axes.
+                sides = [pull(seed) for seed in seeds(number)]
+                return jax.tree.map(jnp.multiply, sides[0], sides[-1])
 
             sums = inner.sum(one_pass, passes)
             if len(visited) % len(visits):
