@@ -21,7 +21,10 @@ METHODS = {
     "XDiag": jd.XDiag(),
     "XNysDiag": jd.XNysDiag(),
     "Auto": jd.Auto(),
+    "MedianOfMeans": jd.MedianOfMeans(),
+    "Probing": None,
 }
+IN_MATFREE = ("Hutchinson", "XDiag", "XNysDiag")
 
 
 def matfree(name: str, matrix: jax.Array, key: jax.Array, m: int) -> jax.Array:
@@ -37,9 +40,12 @@ def matfree(name: str, matrix: jax.Array, key: jax.Array, m: int) -> jax.Array:
 
 @functools.cache
 def compiled(name: str, m: int, is_ours: bool) -> Callable[..., Any]:
-    if is_ours:
-        return jax.jit(functools.partial(jd.diag_with_error, m=m, method=METHODS[name]))
-    return jax.jit(functools.partial(matfree, name, m=m))
+    def ours(matrix: jax.Array, key: jax.Array) -> jd.Estimate:
+        # These matrices have no pattern to colour, so eight colours take turns.
+        method = METHODS[name] or jd.Probing(np.arange(len(matrix)) % 8)
+        return jd.diag_with_error(matrix, key, m, method=method)
+
+    return jax.jit(ours if is_ours else functools.partial(matfree, name, m=m))
 
 
 def score(diagonals: np.ndarray, truth: np.ndarray, radii: Any = None) -> dict[str, float]:
@@ -65,7 +71,7 @@ def measure(matrix: np.ndarray, m: int, runs: int) -> dict[str, dict[str, float]
             lambda *x: np.stack(x), *(compiled(name, m, True)(data, k) for k in keys)
         )
         results[name] = score(found.diag, truth, np.asarray(found.bound(0.05)))
-        if name not in ("DiagPP", "Auto"):
+        if name in IN_MATFREE:
             theirs = np.stack([compiled(name, m, False)(data, key) for key in keys])
             results[f"matfree {name}"] = score(theirs, truth)
     return results

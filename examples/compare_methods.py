@@ -36,6 +36,7 @@ def main() -> None:
         for method in methods:
             found = [[jd.diag_estimate(matrix, k, m, method=method) for k in keys] for m in budgets]
             errors = np.sqrt(np.mean((np.array(found) - truth) ** 2, (1, 2)) / np.mean(truth**2))
+            print(f"{title}, {type(method).__name__}: last relative error {errors[-1]:.2g}")
             style = "k:" if isinstance(method, jd.Auto) else "-"
             axes.loglog(budgets, errors, style, label=type(method).__name__)
         axes.set(title=title, xlabel="products", ylabel="relative error")

@@ -65,10 +65,10 @@ def logits(params: Params, tokens: jax.Array) -> jax.Array:
 def main() -> None:
     options = plots.parser(__doc__).parse_args()
     params, tokenizer = load()
-    tokenizer.enable_truncation(LENGTH + 1)
-    tokenizer.enable_padding(length=LENGTH + 1)
-    encoded = tokenizer.encode_batch(TEXTS)
-    tokens, mask = np.array([e.ids for e in encoded]), np.array([e.attention_mask for e in encoded])
+    tokens, mask = np.zeros((2, len(TEXTS), LENGTH + 1), np.int32)
+    for row, text in enumerate(TEXTS):
+        ids = list(tokenizer.encode(text).ids)[: LENGTH + 1]
+        tokens[row, : len(ids)], mask[row, : len(ids)] = ids, 1
     inputs, targets = tokens[:, :-1], (tokens[:, 1:], mask[:, 1:])
 
     loss = jd.losses.softmax_cross_entropy

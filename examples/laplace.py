@@ -24,31 +24,32 @@ def main() -> None:
     (x, y), (x_test, y_test) = digits.split()
     x, y = x[y < 8], y[y < 8]
     model = networks.MLP(8 if options.small else 128)
-    params = networks.train(model, x, y, 100 if options.small else 1000)
+    params = networks.train(model, x, y, 600 if options.small else 1000)
 
     exact = jd.exact_ggn_diag(model.apply, jd.losses.softmax_cross_entropy)
     batches = [(x[i : i + BATCH], y[i : i + BATCH]) for i in range(0, len(x), BATCH)]
     curvature = optax.tree.scale(len(x), jd.average_over_batches(exact, params, batches))
 
-    def log_evidence(prior: jax.Array) -> jax.Array:
-        terms = jax.tree.map(lambda w, g: prior * w**2 + jnp.log1p(g / prior), params, curvature)
-        return -optax.tree.sum(terms) / 2
-
-    priors = jnp.logspace(-2, 3, 26)
-    prior = priors[jax.jit(jax.vmap(log_evidence))(priors).argmax()]
-
-    def sample(key: jax.Array) -> Any:
+    @jax.jit
+    def predict(prior: Any, images: jax.Array) -> jax.Array:
         # The network is linearised in its weights, as the Gauss-Newton matrix assumes.
-        noise = optax.tree.random_like(key, params)
-        step = jax.tree.map(lambda z, g: z / jnp.sqrt(g + prior), noise, curvature)
-        logits, change = jax.jvp(lambda p: model.apply(p, x_test), (params,), (step,))
-        return jax.nn.softmax(logits + change)
+        logits, change = jax.linearize(lambda p: model.apply(p, images), params)
 
+        def sample(key: jax.Array) -> jax.Array:
+            noise = optax.tree.random_like(key, params)
+            step = jax.tree.map(lambda z, g: z / jnp.sqrt(g + prior), noise, curvature)
+            return jax.nn.softmax(logits + change(step))
+
+        return jax.lax.map(sample, jax.random.split(jax.random.key(0), 200)).mean(0)
+
+    # A diagonal ignores that weights make up for each other, so a weak prior leaves it unsure.
+    known = x[: len(x_test)]
+    prior = next(p for p in 2.0 ** np.arange(20) if predict(p, known).max(1).mean() > 0.9)
+    print(f"prior precision {prior:g}: the weakest that stays 90% confident on training images")
     predictions = {
         "point estimate": jax.nn.softmax(model.apply(params, x_test)),
-        "Laplace": jax.lax.map(sample, jax.random.split(jax.random.key(0), 200)).mean(0),
+        "Laplace": predict(prior, x_test),
     }
-    print(f"prior precision {prior:.2g}, by the evidence")
     figure, panels = plots.panels(2)
     for panel, (name, probabilities) in zip(panels, predictions.items(), strict=True):
         confidence, seen = np.asarray(probabilities.max(1)), np.asarray(y_test < 8)

@@ -48,7 +48,7 @@ def diag_estimate(
     Returns:
         The diagonal, with the structure and shapes of the input and the dtype of the product.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> jd.diag_estimate(lambda v: A @ v, jax.random.key(0), 10_000, like=2).round(1)
@@ -73,10 +73,13 @@ def diag_exact(
 
     The arguments and the result are those of `diag_estimate`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.diag_exact(lambda v: 2 * v + jnp.roll(v, 1), like=3)
         Array([2., 2., 2.], dtype=float32)
+
+    Reference:
+        `jnp.diag` gives the same values from the dense matrix.
     """
     operator = share_compilation(as_operator(matvec_fn, like))
     return _exact(operator, checks.chunk_size(chunk_size), checks.mesh(mesh, operator))

@@ -29,7 +29,7 @@ def diag_with_error(
     $\sum_k |x_k - \bar x|^2 / (m(m-1))$. Its sum over the entries is an unbiased estimate of the
     mean squared error. The arguments are those of `diag_estimate`; `m` must be at least 2.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> jd.diag_with_error(A, jax.random.key(0), 100)

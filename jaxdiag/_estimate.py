@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
     The other fields serve `bound` and `merge`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> estimate = jd.diag_with_error(A, jax.random.key(0), 200)

@@ -24,12 +24,15 @@ def merge(*estimates: Estimate) -> Estimate:
             survive, or if two share a key. Under `jit` the last two give NaN and
             `converged=False`. An estimate remembers up to 64 of the keys behind it.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> both = jd.merge(*(jd.diag_with_error(A, jax.random.key(i), 50) for i in (0, 1)))
         >>> print(both.num_matvecs, f"{both.error:.2f}")
         100 0.14
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     _check_match(estimates)
     if not trees.is_traced([(e.kind, e.run_ids) for e in estimates]):

@@ -54,12 +54,15 @@ def diag_to_tolerance(
         The last estimate. It has `converged=False` if the budget ran out first, or if the
         operator gave NaN or infinity, which ends the loop at once.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.eye(500) + jnp.eye(500, k=1)
         >>> estimate = jd.diag_to_tolerance(A, jax.random.key(0), rtol=0.1, max_matvecs=10_000)
         >>> bool(estimate.converged), int(estimate.num_matvecs)
         (True, 160)
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, budget = checks.key(key), checks.count(max_matvecs, "max_matvecs")
     checks.number(rtol, "rtol", 0)

@@ -3,9 +3,6 @@ r"""Proven bounds on Hutchinson's estimator, for planning. None depends on the d
 `offdiag_norm` is $\|\bar A\|_F$, the Frobenius norm of $A$ without its diagonal. `diag_norm` is
 $\|\operatorname{diag} A\|_2$. `fourth_moment` is the probes' $c_4$: 1 for signs, 9/5 for uniform
 and 3 for Gaussian probes. The arguments may be arrays, which broadcast.
-
-Reference:
-    Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
 """
 
 import math
@@ -24,10 +21,13 @@ def expected_squared_error(
 ) -> Any:
     r"""The exact mean squared error, $(\|\bar A\|_F^2 + (c_4-1)\|\operatorname{diag} A\|^2)/m$.
 
-    Example:
+    Examples:
         >>> import jaxdiag as jd
         >>> float(jd.bounds.expected_squared_error(16, 2.0))
         0.25
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     return _rms_error(m, offdiag_norm, diag_norm, fourth_moment) ** 2
 
@@ -40,10 +40,13 @@ def error_bound(
     For any probes, Markov's inequality gives $\sqrt{\text{mean squared error}/\delta}$. For signs
     the main theorem gives $\sqrt{8 \ln(2/\delta)/m}\,\|\bar A\|_F$, and the lesser is returned.
 
-    Example:
+    Examples:
         >>> import jaxdiag as jd
         >>> round(float(jd.bounds.error_bound(1000, 0.001, 1.0)), 3)
         0.247
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     checks.entries(delta, "delta", 0, 1, open_low=True)
     xp = _namespace(delta, fourth_moment)
@@ -57,10 +60,13 @@ def num_probes(eps: float, delta: float) -> int:
 
     It is $\lceil \min(1/\delta,\ 8\ln(2/\delta))/\epsilon^2 \rceil$, for probability $1 - \delta$.
 
-    Example:
+    Examples:
         >>> import jaxdiag as jd
         >>> jd.bounds.num_probes(0.1, 0.05)
         2000
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     checks.number(eps, "eps", 0, open_low=True)
     checks.probability(delta, "delta")

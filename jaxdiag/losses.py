@@ -1,6 +1,6 @@
 """Losses whose curvature is known in closed form, in memory linear in the outputs.
 
-Each is `loss(outputs, targets)`: the mean of optax's elementwise loss of the same name. With
+Each is `loss(outputs, targets)`: the mean of optax's elementwise loss of the same meaning. With
 `targets=(labels, weights)` it is the weighted sum over the sum of the weights, which masks
 positions. The weights have the shape of the labels, or of their leading axes. A label with weight
 0 may be anything, and a batch with no weight at all has loss 0.
@@ -43,10 +43,13 @@ def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
 
     The classes lie along the last axis. A label out of range gives NaN.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> print(f"{jd.losses.softmax_cross_entropy(jnp.zeros((1, 2)), jnp.array([0])):.3f}")
         0.693
+
+    Reference:
+        `optax.softmax_cross_entropy_with_integer_labels`.
     """
     logits, labels, shares = _checked(outputs, targets, num_class_axes=1)
     if not jnp.issubdtype(labels.dtype, jnp.integer):
@@ -64,10 +67,13 @@ def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
 def sigmoid_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $-y \log \sigma(z) - (1 - y) \log \sigma(-z)$, for logits $z$ and labels $y$.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> print(f"{jd.losses.sigmoid_cross_entropy(jnp.zeros(1), jnp.ones(1)):.3f}")
         0.693
+
+    Reference:
+        `optax.sigmoid_binary_cross_entropy`.
     """
     logits, labels, shares = _checked(outputs, targets)
     labels = labels.astype(logits.dtype)
@@ -79,10 +85,13 @@ def sigmoid_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
 def squared_error(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $(z - y)^2$, with no factor of a half.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.losses.squared_error(jnp.zeros(2), (jnp.array([3.0, 9.0]), jnp.array([1, 0])))
         Array(9., dtype=float32)
+
+    Reference:
+        `optax.squared_error`.
     """
     predictions, labels, shares = _checked(outputs, targets)
     return _weighted_sum((predictions - labels.astype(predictions.dtype)) ** 2, shares)

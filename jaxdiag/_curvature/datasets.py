@@ -34,7 +34,7 @@ def average_over_batches(
             sum of the weights for one of `jd.losses`, and otherwise the number of examples.
         progress: Whether to show a bar, which needs the `progress` extra.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> exact = jd.exact_ggn_diag(lambda w, x: w * x, jd.losses.squared_error)
         >>> batches = [(jnp.ones(3), jnp.zeros(3)), (jnp.array([3.0]), jnp.zeros(1))]

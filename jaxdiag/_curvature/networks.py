@@ -40,7 +40,7 @@ def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = 
     Returns:
         A function `(key, params, inputs, targets)` whose result is shaped like `params`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> curvature = jd.ggn_diag(lambda w, x: x @ w, jd.losses.squared_error, 4)
         >>> curvature(jax.random.key(0), jnp.ones(2), jnp.array([[1.0, 2.0]]), jnp.ones(1)).round(3)
@@ -84,7 +84,7 @@ def exact_ggn_diag(model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = No
     Returns:
         A function `(params, inputs, targets)` whose result is shaped like `params`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> curvature = jd.exact_ggn_diag(lambda w, x: x @ w, jd.losses.squared_error)
         >>> curvature(jnp.ones(2), jnp.array([[1.0, 2.0], [3.0, 4.0]]), jnp.ones(2)).round(3)
@@ -112,7 +112,7 @@ def empirical_fisher_diag(
     An example's loss is `loss` on that batch of one; it need not be convex. An example whose
     weights in one of `jd.losses` are all 0 does not count. The rest is as for `exact_ggn_diag`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> fisher = jd.empirical_fisher_diag(lambda w, x: x @ w, lambda z, _: z.mean())
         >>> fisher(jnp.ones(2), jnp.array([[1.0, 2.0], [3.0, 4.0]]), None)
@@ -160,7 +160,7 @@ def model_hessian_diag(
     Returns:
         A function `(key, params, inputs, targets)` whose result is shaped like `params`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> curvature = jd.model_hessian_diag(lambda w, x: x @ w, jd.losses.squared_error, 1)
         >>> x = jnp.array([[1.0, 2.0], [3.0, 4.0]])

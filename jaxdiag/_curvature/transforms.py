@@ -48,7 +48,7 @@ def hessian_diag(
         A function `(key, /, *args, **kwargs)` that returns the diagonal, shaped like the
         gradient, or `(diagonal, aux)`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> curvature = jd.hessian_diag(lambda x: jnp.sum(x**3), 1)
         >>> curvature(jax.random.key(0), jnp.array([1.0, 2.0]))
@@ -88,11 +88,14 @@ def value_grad_and_hessian_diag(
         A function `(key, /, *args, **kwargs)` that returns `(value, grad, diagonal)`, or
         `((value, aux), grad, diagonal)`.
 
-    Example:
+    Examples:
         >>> import jax, jaxdiag as jd
         >>> results = jd.value_grad_and_hessian_diag(lambda x: x**3, 1)(jax.random.key(0), 3.0)
         >>> [float(result) for result in results]
         [27.0, 27.0, 18.0]
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     estimate = _estimator(m, method, chunk_size)
 
@@ -120,10 +123,13 @@ def jacobian_diag(
     `fun`'s result must have the structure and shapes of its argument. The rest is as for
     `hessian_diag`; with `axis_name`, the Jacobian is that of the replicas' mean.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> jd.jacobian_diag(lambda x: x**2, 1)(jax.random.key(0), jnp.array([1.0, 2.0]))
         Array([2., 4.], dtype=float32)
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     estimate = _estimator(m, method, chunk_size)
 
@@ -156,10 +162,13 @@ def gram_diag(
 
     The rest is as for `hessian_diag`; with `axis_name`, the result is the replicas' mean.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> jd.gram_diag(lambda x: 3 * x[:1], 1)(jax.random.key(0), jnp.ones(2))
         Array([9., 0.], dtype=float32)
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     estimate = _estimator(m, method, chunk_size)
     is_plain = isinstance(method, Hutchinson) and method._is_plain

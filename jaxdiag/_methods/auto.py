@@ -39,11 +39,14 @@ class Auto(Sketching):
         psd: Whether the operator is positive semidefinite. `None` asks the operator, and if that
             makes no promise, looks at the products. `False` rules `XNysDiag` out.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.outer(jnp.arange(1.0, 51.0), jnp.ones(50))
         >>> jd.diag_estimate(A, jax.random.key(0), 16, method=jd.Auto())[:3].round(2)
         Array([1., 2., 3.], dtype=float32)
+
+    Reference:
+        Those of `Hutchinson` and `XDiag`. The rule for choosing is jaxdiag's own.
     """
 
     psd: bool | None = dataclasses.field(default=None, metadata={"static": True})

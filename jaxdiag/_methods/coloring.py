@@ -26,10 +26,13 @@ def coloring(pattern: Any, distance: int = 1) -> np.ndarray:
     Returns:
         A vector of integers from 0 up. Reshape it if the operator takes a grid.
 
-    Example:
+    Examples:
         >>> import numpy as np, jaxdiag as jd
         >>> jd.coloring(np.eye(6, k=1), distance=2)
         array([1, 2, 0, 1, 2, 0], dtype=int32)
+
+    Reference:
+        Tang and Saad, "A probing method for computing the diagonal of a matrix inverse", 2012.
     """
     distance = checks.count(distance, "distance")
     step = _links(pattern)

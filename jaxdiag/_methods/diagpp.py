@@ -24,7 +24,7 @@ class DiagPP(Sketching):
     samples are independent, as the error bars assume. It holds $O(nm)$ numbers, and is exact when
     $m \ge n$.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.outer(jnp.arange(1.0, 51.0), jnp.ones(50))
         >>> jd.diag_estimate(A, jax.random.key(0), 9, method=jd.DiagPP())[:3].round(2)

@@ -36,7 +36,7 @@ class Hutchinson(Averaging):
             $g \odot A(s \odot g)/s$. With $s \approx 1/\sqrt{\operatorname{diag} A}$, the small
             entries of a positive definite matrix are not drowned by its large ones.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> method = jd.Hutchinson("gaussian", normalize=True)
         >>> A = jnp.diag(jnp.array([1.0, 2.0, 4.0]))

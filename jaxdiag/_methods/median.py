@@ -32,7 +32,7 @@ class MedianOfMeans(Method):
         delta: The chance of failure, $\delta$.
         probes: As for `Hutchinson`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> jd.diag_estimate(A, jax.random.key(0), 30_000, method=jd.MedianOfMeans()).round(1)

@@ -29,7 +29,7 @@ class Probing(Averaging):
         colors: Integers from 0 up, in a pytree shaped like the input. `coloring` makes them.
         num_colors: One more than the largest colour. It must be given if `colors` is traced.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.diag(jnp.arange(1.0, 5.0)) + jnp.eye(4, k=1)
         >>> jd.diag_estimate(A, jax.random.key(0), 2, method=jd.Probing(jd.coloring(A)))

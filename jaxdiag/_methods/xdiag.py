@@ -23,7 +23,7 @@ class XDiag(Sketching):
     to probes and half to the adjoint. It is unbiased for any square $A$, and gains most where
     the singular values decay. It holds $O(nm)$ numbers, and is exact when $m \ge n$.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.outer(jnp.arange(1.0, 51.0), jnp.ones(50))
         >>> jd.diag_estimate(A, jax.random.key(0), 8, method=jd.XDiag())[:3].round(2)

@@ -28,7 +28,7 @@ class XNysDiag(Sketching):
     result is NaN; where they do not show it, the result is still unbiased. It holds $O(nm)$
     numbers, and is exact when $m \ge n$.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> v = jnp.arange(1.0, 51.0)
         >>> A = jnp.outer(v, v)

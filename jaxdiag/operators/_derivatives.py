@@ -25,10 +25,13 @@ def hessian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operat
         *args: The arguments at which to differentiate it.
         argnums: Which argument, or tuple of arguments, to differentiate by.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.diag_exact(jd.operators.hessian(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0])))
         Array([ 6., 12.], dtype=float32)
+
+    Reference:
+        `jax.hessian` gives the same matrix, dense.
     """
     partial, point = select_arguments(fun, args, {}, argnums)
     return linearize_gradient(partial, point, has_aux=False)[2]
@@ -42,10 +45,13 @@ def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Opera
         *args: The arguments at which to differentiate it.
         argnums: Which argument, or tuple of arguments, to differentiate by.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.diag_exact(jd.operators.jacobian(jnp.cumprod, jnp.array([2.0, 3.0])))
         Array([1., 2.], dtype=float32)
+
+    Reference:
+        `jax.jacobian` gives the same matrix, dense.
     """
     partial, point = select_arguments(fun, args, {}, argnums)
     value, forward, _ = linearize(partial, point, has_aux=False)
@@ -70,12 +76,15 @@ def ggn(
     `loss(outputs, targets)` in the outputs. The operator promises to be positive semidefinite,
     which holds for a convex loss. Examples may interact, in the model and in the loss.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> x, y = jnp.array([[1.0, 2.0]]), jnp.ones(1)
         >>> G = jd.operators.ggn(lambda w, x: x @ w, jd.losses.squared_error, jnp.ones(2), x, y)
         >>> jd.diag_exact(G)
         Array([2., 8.], dtype=float32)
+
+    Reference:
+        Martens, Sutskever and Swersky, "Estimating the Hessian by Back-propagating Curvature".
     """
     outputs, forward, _ = linearize(lambda p: model_fn(p, inputs), params, False, "model_fn")
     curvature = linearize_gradient(lambda z: loss(z, targets), outputs, False, "loss")[2]

@@ -50,11 +50,14 @@ def inverse(
         maxiter: The most iterations, by default about $10n$. GMRES counts restarts of 20
             iterations each, and takes about $n$ of them.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.array([[2.0, 1.0], [1.0, 1.0]])
         >>> jd.diag_exact(jd.operators.inverse(A, psd=True)).round(3)
         Array([1., 2.], dtype=float32)
+
+    Reference:
+        The solvers are those of `jax.scipy.sparse.linalg`.
     """
     operator = as_operator(A, like, "A")
     check_one_field(operator)

@@ -43,7 +43,7 @@ def matrix_function(
         psd: Promises that `f` is not negative on the spectrum.
         rtol: A product is NaN if its estimated relative error is above this: add steps.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> jd.diag_exact(jd.operators.matrix_function(jnp.square, A, 2)).round(3)

@@ -72,7 +72,7 @@ def from_function(
         psd: Promises that $A$ is symmetric and positive semidefinite.
         adjoint: The product with the conjugate transpose, where JAX cannot derive it from `fn`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.diag_exact(jd.operators.from_function(jnp.cumsum, 3))
         Array([1., 1., 1.], dtype=float32)

@@ -43,7 +43,7 @@ def adahessian(
         weight_decay_mask: Which leaves decay, as for `optax.adamw`'s `mask`.
         mu_dtype: The momentum's dtype. By default it is at least float32.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> loss, x = lambda x: 50 * x**2, jnp.ones(())
         >>> opt = jd.optim.adahessian(0.5, key=0)
@@ -96,7 +96,7 @@ def sophia(
         gamma: $\gamma$. A smaller value clips more entries.
         clip_threshold: The largest size of an entry's step, before the learning rate, or `None`.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> loss, x = lambda x: 50 * x**2, jnp.ones(())
         >>> opt = jd.optim.sophia(0.25, key=0, weight_decay=0.0)
@@ -133,7 +133,7 @@ def esgd(
     $(Hz)^2$ over all Gaussian probes $z$ so far. With `curvature_fn`, $S$ is the mean of its
     square. The arguments are as for `adahessian`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> opt, x = jd.optim.esgd(0.5, key=0, eps=0.0), jnp.ones(())
         >>> opt.update(8 * x, opt.init(x), x, curvature_fn=lambda key, x: 4 * x)[0]

@@ -35,11 +35,14 @@ def hessian_diag_estimator(
         m: The number of probes for each estimate.
         axis_name: The `shard_map` or `pmap` axis that the batch is split over.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> estimator, x = jd.optim.hessian_diag_estimator(key=0), jnp.zeros(())
         >>> estimator.update(x, estimator.init(x), x, value_fn=lambda x: 2 * x**2)[0]
         Array(4., dtype=float32)
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     arguments.check_seed(key)
     m = arguments.num_probes(m)
@@ -84,7 +87,7 @@ def scale_by_hessian_diag(
             a tuple of axes for each leaf. The diagonal's magnitude is averaged along those axes.
         axis_name: The `shard_map` or `pmap` axis that the batch is split over.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> scale, x = jd.optim.scale_by_hessian_diag(key=0, eps=0.0), jnp.ones(())
         >>> scale.update(4 * x, scale.init(x), x, value_fn=lambda x: 2 * x**2)[0].round(3)
