@@ -69,7 +69,9 @@ class Batch:
         def run(backend: backends.Backend) -> Values:
             pairs = chunk_size or backend.example_chunk_size(traffic)
             together = max(n for n in range(1, min(pairs, most_passes) + 1) if passes % n == 0)
-            inner = Loop(backend, max(together, pairs // (4 * len(visited))))
+            # Under `vmap`, the CPU's own way to sum a chunk would transpose it first.
+            plain = backend._replace(sum_chunk=backends.ACCELERATOR.sum_chunk)
+            inner = Loop(plain, max(together, pairs // (4 * len(visited))))
             size = even_chunk_size(len(visited), pairs // inner.chunk_size)
 
             def chunk(number: jax.Array) -> Values:

@@ -110,8 +110,12 @@ class Sketcher:
         return Columns(probes, trees.multiply(images, gain), gain, used)
 
     def _fill(self, stack: Stack, column: Any, start: Count, stop: Count) -> Stack:
+        def finished(index: jax.Array) -> PyTree:
+            # XLA would fold the stacking into a dense product, and repack the whole matrix for it.
+            return lax.optimization_barrier(column(index))
+
         def write(stack: Stack, start: Count, count: int) -> Stack:
-            new = stacks.in_dtype(self.products.loop.map(column, count, start), self._dtype)
+            new = stacks.in_dtype(self.products.loop.map(finished, count, start), self._dtype)
             return jax.tree.map(
                 lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), stack, new
             )
