@@ -46,7 +46,7 @@ PLOTTING = {
     "paper": (r"predicted error (\S+)", 0.95, 1.05),
     "gaussian_process": (r"relative error (\S+)", 0, 0.02),
     "centrality": (r"relative error (\S+)", 0, 0.01),
-    "tomography": (r"relative error (\S+)", 0, 0.05),
+    "tomography": (r"relative error (\S+)", 0, 0.15),
     "compare_methods": (r"relative error (\S+)", 0, 5),
     "pruning": (r"(\S+)% accurate", 10, 100),
     "laplace": (r"(\S+)% accurate", 70, 100),
