@@ -99,6 +99,7 @@ def test_every_public_function_is_listed():
 
 
 @pytest.mark.parametrize("name", CALLS)
+@pytest.mark.slow
 def test_lowers_without_callback_float64_or_reduced_precision(name):
     text = lowered(CALLS[name], MATRIX, KEY)
     assert not re.search(r"custom_call @\w*callback|\bf64\b|xf64>", text)

@@ -11,6 +11,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+pytestmark = pytest.mark.slow
 EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 
 

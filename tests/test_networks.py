@@ -71,6 +71,7 @@ def test_empirical_fisher(name):
     np.testing.assert_allclose(flat(found), sum(squares) / counted, rtol=1e-3, atol=1e-7)
 
 
+@pytest.mark.slow
 @every_case
 def test_model_hessian_is_unbiased_and_beats_hutchinson(name):
     model_fn, loss, params, inputs, targets = case = CASES[name]()
@@ -99,6 +100,7 @@ def test_badly_fitted_examples_get_more_samples():
     np.testing.assert_allclose(even.var(0).sum() / shared.var(0).sum(), 16, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_the_same_estimate_for_any_chunk_size():
     case = CASES["residual_mlp"]()
     found = [jd.model_hessian_diag(*case[:2], 2, chunk_size=c)(KEY, *case.data) for c in (2, 64)]

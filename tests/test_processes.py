@@ -9,9 +9,11 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import jaxdiag as jd
 
+pytestmark = pytest.mark.slow
 EXAMPLE = pathlib.Path(__file__).parents[1] / "examples" / "many_hosts.py"
 
 

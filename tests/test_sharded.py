@@ -84,6 +84,7 @@ ON_A_VECTOR = {
 }
 
 
+@pytest.mark.slow
 @each_axis_type
 @pytest.mark.parametrize("name", ON_A_VECTOR)
 def test_no_entry_point_gathers(axis_type, name):

@@ -117,6 +117,7 @@ def test_pytrees(method):
 
 
 @every_method
+@pytest.mark.slow
 def test_gradient_is_that_of_the_estimate(method):
     matrix, direction = typical(method), with_spectrum(SPECTRUM, seed=1)
 

@@ -85,6 +85,7 @@ def test_progress_is_the_only_callback(capsys):
     ("method", "symmetric"),
     [(jd.Auto(), False), (jd.XDiag(), False), (jd.XNysDiag(), True), (jd.DiagPP(), False)],
 )
+@pytest.mark.slow
 def test_sketches_reuse_their_products(method, symmetric):
     matrix = with_spectrum(0.7 ** np.arange(300), symmetric=symmetric)
     (product, forward), (adjoint, backward) = counting(matrix), counting(matrix.T)
