@@ -47,3 +47,4 @@ plugins:
             separate_signature: true
             line_length: 80
             docstring_section_style: list
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}

@@ -13,7 +13,7 @@ import numpy as np
 import plots
 from huggingface_hub import hf_hub_download
 from safetensors.numpy import load_file
-from tokenizers import Tokenizer
+from tokenizers import CompiledTokenizer, Tokenizer
 
 import jaxdiag as jd
 
@@ -31,7 +31,7 @@ TEXTS = [
 ]
 
 
-def load() -> tuple[Params, Tokenizer]:
+def load() -> tuple[Params, CompiledTokenizer]:
     weights, words = (
         hf_hub_download("distilbert/distilgpt2", name)
         for name in ("model.safetensors", "tokenizer.json")
@@ -41,7 +41,7 @@ def load() -> tuple[Params, Tokenizer]:
         for name, array in load_file(weights).items()
         if not name.endswith((".attn.bias", ".attn.masked_bias"))  # the causal masks
     }
-    return params, Tokenizer.from_file(words)
+    return params, Tokenizer.from_file(words).compile()
 
 
 def logits(params: Params, tokens: jax.Array) -> jax.Array:

@@ -14,8 +14,6 @@ from jaxdiag._methods.method import Method, ProbeSource, Products, with_products
 from jaxdiag.operators._convert import as_operator
 from jaxdiag.operators._operator import Operator
 
-DEFAULT_METHOD = Hutchinson()
-
 
 def diag_estimate(
     matvec_fn: Any,
@@ -23,7 +21,7 @@ def diag_estimate(
     m: int,
     *,
     like: Any = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method = Hutchinson(),
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> PyTree:

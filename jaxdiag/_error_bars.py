@@ -6,8 +6,9 @@ from typing import Any
 import jax
 
 from jaxdiag._core import checks
-from jaxdiag._diagonal import DEFAULT_METHOD, prepare
+from jaxdiag._diagonal import prepare
 from jaxdiag._estimate import Estimate, from_summary, run_ids_of, with_rounding
+from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.method import Method, ProbeSource, Products, with_products
 from jaxdiag._methods.summary import Summary
 from jaxdiag.operators._operator import Operator
@@ -19,7 +20,7 @@ def diag_with_error(
     m: int,
     *,
     like: Any = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method = Hutchinson(),
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
 ) -> Estimate:

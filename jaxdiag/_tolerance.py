@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdiag._core import checks, progress, trees
-from jaxdiag._diagonal import DEFAULT_METHOD, prepare
+from jaxdiag._diagonal import prepare
 from jaxdiag._estimate import (
     Estimate,
     from_summary,
@@ -18,6 +18,7 @@ from jaxdiag._estimate import (
     with_rounding,
 )
 from jaxdiag._methods.exact import exact_summary
+from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.method import Method, ProbeSource, Products, with_products
 from jaxdiag._methods.summary import Kind, Summary
 from jaxdiag.operators._operator import Operator
@@ -32,7 +33,7 @@ def diag_to_tolerance(
     atol: float | jax.Array = 0.0,
     delta: float | jax.Array = 0.05,
     like: Any = None,
-    method: Method = DEFAULT_METHOD,
+    method: Method = Hutchinson(),
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,

@@ -11,7 +11,7 @@ from jaxdiag._core.program import trace
 from jaxdiag._core.trees import PyTree
 from jaxdiag._curvature import replicas
 from jaxdiag._curvature.replicas import AxisName
-from jaxdiag._diagonal import DEFAULT_METHOD, check_method, diag_estimate
+from jaxdiag._diagonal import check_method, diag_estimate
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.method import Method
 from jaxdiag._methods.squares import MeanSquare
@@ -28,7 +28,7 @@ def hessian_diag(
     *,
     argnums: Argnums = 0,
     has_aux: bool = False,
-    method: Method = DEFAULT_METHOD,
+    method: Method = Hutchinson(),
     chunk_size: int | None = None,
     axis_name: AxisName = None,
 ) -> Function:
@@ -75,7 +75,7 @@ def value_grad_and_hessian_diag(
     *,
     argnums: Argnums = 0,
     has_aux: bool = False,
-    method: Method = DEFAULT_METHOD,
+    method: Method = Hutchinson(),
     chunk_size: int | None = None,
     axis_name: AxisName = None,
 ) -> Function:
@@ -114,7 +114,7 @@ def jacobian_diag(
     *,
     argnums: Argnums = 0,
     has_aux: bool = False,
-    method: Method = DEFAULT_METHOD,
+    method: Method = Hutchinson(),
     chunk_size: int | None = None,
     axis_name: AxisName = None,
 ) -> Function:
@@ -150,7 +150,7 @@ def gram_diag(
     *,
     argnums: Argnums = 0,
     has_aux: bool = False,
-    method: Method = DEFAULT_METHOD,
+    method: Method = Hutchinson(),
     chunk_size: int | None = None,
     axis_name: AxisName = None,
 ) -> Function:
