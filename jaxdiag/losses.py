@@ -122,9 +122,11 @@ def _checked(outputs: Any, targets: Any, num_class_axes: int = 0) -> tuple[jax.A
         raise TypeError(f"`outputs` is {checks.describe(outputs)}. Make the model return an array.")
     outputs, (labels, weights) = trees.widen(outputs), _split(targets)
     if labels.shape != (wanted := outputs.shape[: outputs.ndim - num_class_axes]):
+        is_one_hot = labels.shape == outputs.shape
+        fix = "Pass class indices, not one-hot vectors" if is_one_hot else "Reshape one of them"
         raise ValueError(
             f"`targets` has shape {labels.shape}, but outputs of shape {outputs.shape} need "
-            f"{wanted}. Reshape one of them; nothing is broadcast."
+            f"{wanted}. {fix}; nothing is broadcast."
         )
     like = jax.eval_shape(lambda: outputs[(..., *[0] * num_class_axes)])
     labels, shares = (trees.conform(x, like) for x in (labels, _shares(weights, outputs.dtype)))

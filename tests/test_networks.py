@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 from helpers import KEY, assert_mean_is, dense_hessian, flat, temporary_bytes
 from jax.flatten_util import ravel_pytree
 from small_models import BATCH, CASES, LABELS, MASK, TOKENS, VECTORS, Case
@@ -176,6 +177,20 @@ def test_interacting_examples_never_give_a_wrong_number(name):
         )
 
 
+def test_an_nnx_model_in_training_mode():
+    rngs = nnx.Rngs(0)
+    model = nnx.Sequential(nnx.Linear(4, 3, rngs=rngs), nnx.BatchNorm(3, rngs=rngs))
+    graph, params, rest = nnx.split(model, nnx.Param, ...)
+
+    def model_fn(p, x):
+        return nnx.merge(graph, p, rest, copy=True)(x)
+
+    case = Case(model_fn, CROSS_ENTROPY, params, VECTORS, LABELS)
+    with jax.numpy_rank_promotion("allow"):
+        found = jd.ggn_diag(*case[:2], 20_000)(KEY, *case.data)
+        np.testing.assert_allclose(flat(found), dense_ggn_diagonal(*case), rtol=0.04, atol=1e-6)
+
+
 def linear(w, x):
     return x @ w
 
@@ -239,6 +254,8 @@ def exact(model_fn=linear, loss=jd.losses.squared_error, inputs=VECTORS, targets
         (lambda: exact(lambda w, x: x.reshape(BATCH, 4) @ w), "batch of one"),
         (lambda: exact(lambda w, x: (x * w[None]).T), "`model_fn` returned.*axis 0"),
         (lambda: exact(inputs=(VECTORS, VECTORS[1:])), "`inputs` does not fit one batch"),
+        (lambda: jd.ggn_diag(linear, CROSS_ENTROPY, 1)(1.0, VECTORS, LABELS), "`key`.*first"),
+        (lambda: CROSS_ENTROPY(VECTORS, VECTORS), "`targets`.*not one-hot"),
         (lambda: jd.average_over_batches(linear, 1.0, []), "`batches` is empty"),
         (lambda: jd.average_over_batches(jd.ggn_diag(linear, CROSS_ENTROPY, 1), 1.0, []), "`key`"),
     ],

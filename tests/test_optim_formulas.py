@@ -221,3 +221,11 @@ def test_inject_hyperparams_names_what_it_needs():
         run(weight_decay_mask=lambda p: jax.tree.map(lambda x: x.ndim > 1, p))
     with pytest.raises(ValueError, match=r"`spatial_axes`.*static_args"):
         run(spatial_axes=lambda p: jax.tree.map(lambda x: tuple(range(x.ndim - 2)), p))
+
+
+def test_a_value_fn_that_ignores_its_argument_is_refused():
+    estimator, x = jd.optim.hessian_diag_estimator(key=0), jnp.ones(2)
+    with pytest.raises(ValueError, match="`value_fn` does not use its argument"):
+        estimator.update(x, estimator.init(x), x, value_fn=lambda p: jnp.sum(x**2))
+    linear, _ = estimator.update(x, estimator.init(x), x, value_fn=jnp.sum)
+    np.testing.assert_array_equal(linear, [0, 0])

@@ -51,6 +51,10 @@ class Code:
                 slots.update(step.outputs)
         return frozenset(slots)
 
+    @property
+    def is_constant(self) -> bool:
+        return self.dependent_slots.isdisjoint(slots_of(self.results))
+
     @functools.cached_property
     def _key(self) -> Hashable:
         def name(atom: Atom) -> Hashable:

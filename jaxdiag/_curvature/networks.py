@@ -1,5 +1,6 @@
 """Diagonals of a model's curvature that use its structure: examples, layers and a convex loss."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -256,6 +257,14 @@ def _total_weight(loss: Any, inputs: PyTree, targets: PyTree) -> Any:
 
 def _weighted(fn: Any, loss: Loss, weight: Any = _total_weight) -> Function:
     """Tells `average_over_batches` how much a batch counts."""
-    fn._takes_key = "key" in inspect.signature(fn).parameters
-    fn._batch_weight = lambda inputs, targets: weight(loss, inputs, targets)
-    return fn
+    takes_key = "key" in inspect.signature(fn).parameters
+
+    @functools.wraps(fn)
+    def checked(*args: Any, **kwargs: Any) -> PyTree:
+        # Python would blame a forgotten key on the last argument.
+        if takes_key and args:
+            checks.key(args[0])
+        return fn(*args, **kwargs)
+
+    vars(checked).update(_takes_key=takes_key, _batch_weight=functools.partial(weight, loss))
+    return checked

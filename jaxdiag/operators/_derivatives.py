@@ -208,7 +208,8 @@ def differentiable(point: PyTree) -> PyTree:
 def check_loss(value: Any, name: str) -> None:
     is_number = isinstance(value, jax.Array | np.ndarray | np.floating | float)
     if not (is_number and jnp.shape(value) == () and jnp.isrealobj(value)):
+        escape = " unless a transform has has_aux=True" if name == "fun" else ""
         raise TypeError(
             f"`{name}` must return a real scalar, but returned {checks.describe(value)}. "
-            "Reduce it with a sum or a mean, and return nothing beside it unless has_aux=True."
+            f"Reduce it with a sum or a mean, and return nothing beside it{escape}."
         )

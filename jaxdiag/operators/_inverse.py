@@ -39,6 +39,8 @@ def inverse(
 
     Every solution is checked, in derivatives too. It is NaN unless $\|v - Ax\| \le
     10\,\text{rtol}\,\|v\|$, or the residual is both under 1% and at the level of rounding.
+    If you get NaN, pass `psd=True` where that holds. A condition number above about 10⁵ also needs
+    `jax_enable_x64`, without which float64 input becomes float32.
 
     Args:
         A: Anything that `diag_estimate` takes as `matvec_fn`.

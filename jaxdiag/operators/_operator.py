@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,9 @@ class Operator:
                 "Apply it to the real and the imaginary part in turn."
             )
         return self._product(trees.cast_like(vector, self.like))
+
+    def __matmul__(self, _: Any) -> NoReturn:
+        raise TypeError("An operator takes pytrees, and has no `@`. Call it: operator(vector).")
 
     def __repr__(self) -> str:
         return f"Operator(n={trees.size(self.like)}, symmetric={self.symmetric}, psd={self.psd})"
@@ -102,8 +105,9 @@ def trace_square(fn: Matvec, like: Any, name: str) -> Program:
         return trace(checked, specs)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
-            f"`{name}` hands its argument to NumPy or SciPy, so it cannot be compiled. Write it "
-            "with jax.numpy, or wrap it in jax.pure_callback(..., vmap_method='sequential')."
+            f"`{name}` hands its argument to NumPy or SciPy, so it cannot be compiled. Pass a "
+            "SciPy matrix itself, write the function with jax.numpy, or wrap it in "
+            "jax.pure_callback(..., vmap_method='sequential')."
         ) from error
 
 

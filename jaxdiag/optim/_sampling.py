@@ -8,6 +8,7 @@ import jax
 import optax
 
 from jaxdiag._core import backends, trees
+from jaxdiag._core.program import trace
 from jaxdiag._core.trees import PyTree
 from jaxdiag._curvature import replicas
 from jaxdiag._diagonal import diag_estimate
@@ -48,7 +49,7 @@ class Curvature:
         """Whether the caller supplies the diagonal."""
         return self._curvature_fn is not None
 
-    def sample(self, key: jax.Array, m: int, method: Method | None = None) -> PyTree:
+    def sample(self, key: jax.Array, m: int, method: Method = Hutchinson()) -> PyTree:
         """The diagonal for the optimizer's own leaves, in at least float32."""
         if self.is_given:
             return self._given(key)
@@ -59,7 +60,19 @@ class Curvature:
             self._axis_name,
             "value_fn",
         )
-        return trees.widen(diag_estimate(hessian, key, m, method=method or Hutchinson()))
+        if hessian._product.code.is_constant and self._ignores_params():
+            raise ValueError(
+                "`value_fn` does not use its argument, so it has no curvature. Pass "
+                "lambda p: loss(p, batch), with p in place of the current parameters."
+            )
+        return trees.widen(diag_estimate(hessian, key, m, method=method))
+
+    def _ignores_params(self) -> bool:
+        try:
+            return trace(self._value_fn, self._all_params).code.is_constant
+        except TypeError:
+            # It reads values, which `jax.grad` allows outside `jit`.
+            return False
 
     def _given(self, key: jax.Array) -> PyTree:
         whole = replicas.localize(self._whole(self._params), self._axis_name)
