@@ -26,8 +26,8 @@ def as_operator(value: Any, like: Any = None, name: str = "matvec_fn") -> Operat
         return operator
     if hasattr(value, "matvec") and type(value).__module__.startswith("scipy."):
         raise TypeError(
-            f"`{name}` is a SciPy LinearOperator, which JAX cannot compile. Pass the matrix itself, "
-            "or a function written with jax.numpy."
+            f"`{name}` is a SciPy LinearOperator, which JAX cannot compile. Pass the matrix "
+            "itself, or a function written with jax.numpy."
         )
     if not callable(value):
         raise TypeError(
