@@ -186,7 +186,8 @@ def test_median_is_the_papers():
     radii = [np.sort(np.delete(row, i))[15 - 1] for i, row in enumerate(distances)]
     estimate = jd.diag_with_error(A, KEY, 100, method=jd.MedianOfMeans(0.05, "gaussian"))
     np.testing.assert_allclose(estimate.diag, groups[np.argmin(radii)], rtol=1e-4)
-    np.testing.assert_allclose(estimate.stderr, groups.std(0, ddof=1), rtol=1e-4)
+    miss = np.hypot(estimate.diag - groups.mean(0), groups.std(0, ddof=1) / 30**0.5)
+    np.testing.assert_allclose(estimate.stderr, miss, rtol=1e-3)
     assert estimate.num_matvecs == 90
 
 

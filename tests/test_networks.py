@@ -123,7 +123,7 @@ def test_memory_of_shared_weights_does_not_grow_with_the_batch():
     exact = jd.exact_ggn_diag(lambda w, x: (x @ w).mean(1)[:, :2], CROSS_ENTROPY)
     weights, x = jnp.ones((500, 500)), jnp.ones((512, 2, 500))
     small, large = (temporary_bytes(exact, weights, x[:n], jnp.zeros(n, int)) for n in (128, 512))
-    assert large < 1.1 * small < 64 * weights.nbytes
+    assert large < 1.1 * small and large <= 2**27
 
 
 @pytest.mark.parametrize("transform", [jd.ggn_diag, jd.model_hessian_diag])

@@ -15,7 +15,7 @@ from jaxdiag._core.staging import Traffic
 from jaxdiag._core.trees import PyTree
 
 _CPU_CACHE_BYTES = 2**20
-_CPU_LAST_CACHE_BYTES = 2**25
+_CPU_EXAMPLES_BYTES = 2**27
 _CPU_MEMORY_BYTES = 2**28
 _CPU_LARGEST_CHUNK = 256
 _CPU_MOST_EXAMPLES = 1024
@@ -45,7 +45,7 @@ def _cpu_chunk_size(traffic: Traffic) -> int:
 
 
 def _cpu_example_chunk_size(traffic: Traffic) -> int:
-    worthwhile = min(max(traffic.shared, _CPU_LAST_CACHE_BYTES), _CPU_MEMORY_BYTES)
+    worthwhile = min(max(traffic.shared, _CPU_EXAMPLES_BYTES), _CPU_MEMORY_BYTES)
     return _power_of_two(worthwhile // traffic.per_probe, _CPU_MOST_EXAMPLES)
 
 

@@ -104,9 +104,13 @@ class MedianOfMeans(Method):
 
         best = jnp.argmin(jax.lax.map(radius, jax.lax.stop_gradient(scaled)))
         diag = trees.nan_unless(trees.all_finite(means), trees.take(means, best))
-        # The result is one group's mean, so its error is the groups' spread.
-        spread = jax.tree.map(lambda x: trees.sqrt(x.var(0, ddof=min(groups - 1, 1))), scaled)
-        stderr = trees.divide(spread, gain)
+
+        def miss(x: jax.Array) -> jax.Array:
+            # The mean of all groups is unbiased. Add its own error to the distance from it.
+            noise = x.var(0, ddof=min(groups - 1, 1)) / groups
+            return trees.sqrt(trees.abs_squared(x[best] - x.mean(0)) + noise)
+
+        stderr = trees.divide(jax.tree.map(miss, scaled), gain)
         return summarize_samples(diag, stderr, groups * size, groups, Kind.BIASED, self.probes)
 
 
