@@ -1,0 +1,97 @@
+"""Records a release: its public signatures, and small stored values in every format.
+
+Run it with that release installed: `python tests/released/record.py tests/released/format_N`.
+"""
+
+import inspect
+import json
+import pathlib
+import pickle
+import sys
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+
+import jaxdiag as jd
+
+MATRIX = (np.cos(np.arange(144.0) ** 2).reshape(12, 12) + 4 * np.eye(12)).astype(np.float32)
+PARAMS = {"b": np.float32(-1), "w": np.array([1, 2], np.float32)}
+ESTIMATES = {
+    "mean": (jd.Hutchinson(), 10),
+    "unbiased": (jd.XDiag(), 10),
+    "exact": (jd.XDiag(), 12),
+    "biased": (jd.MedianOfMeans(0.5), 14),
+}
+OPTIMIZERS = {
+    "adahessian": jd.optim.adahessian(0.1, key=0),
+    "sophia": jd.optim.sophia(0.1, key=0, update_interval=2),
+    "esgd": jd.optim.esgd(0.1, key=0, update_interval=4),
+    "scale_by_hessian_diag": jd.optim.scale_by_hessian_diag(key=0),
+    "hessian_diag_estimator": jd.optim.hessian_diag_estimator(key=0),
+}
+
+
+def estimate(name, seed):
+    method, m = ESTIMATES[name]
+    return jd.diag_with_error(MATRIX, jax.random.key(seed), m, method=method)
+
+
+def loss(params):
+    # Its Hessian is diagonal, so signs give the same step whatever their bits.
+    return jnp.sum(params["w"] ** 4) + 3 * params["b"] ** 2
+
+
+def step(name, state):
+    return OPTIMIZERS[name].update(jax.grad(loss)(PARAMS), state, PARAMS, value_fn=loss)
+
+
+def public_callables():
+    found = {"Estimate.bound": jd.Estimate.bound}
+    for module in (jd, jd.bounds, jd.losses, jd.operators, jd.optim):
+        prefix = module.__name__.removeprefix("jaxdiag").lstrip(".")
+        for name in module.__all__:
+            if callable(value := getattr(module, name)):
+                found[f"{prefix}.{name}".lstrip(".")] = value
+    return found
+
+
+def describe(fn):
+    """Each parameter's name, kind and default. A method object stands as its class's name."""
+
+    def default(value):
+        if value is inspect.Parameter.empty:
+            return "required"
+        return repr(value).partition("(")[0]
+
+    parameters = inspect.signature(fn).parameters.values()
+    return [f"{p.name} {p.kind.name} {default(p.default)}" for p in parameters]
+
+
+def main(folder):
+    stored = {name: estimate(name, 0) for name in ESTIMATES}
+    expected = {name: float(stored[name].bound(0.05)) for name in ESTIMATES}
+    for name, optimizer in OPTIMIZERS.items():
+        stored[name] = optimizer.init(PARAMS)
+        for _ in range(3):
+            _, stored[name] = step(name, stored[name])
+        updates, _ = step(name, stored[name])
+        expected[name] = [float(optax.tree.norm(leaf)) for leaf in jax.tree.leaves(updates)]
+
+    folder.mkdir()
+    (folder / "values.pickle").write_bytes(pickle.dumps(stored))
+    (folder / "values.msgpack").write_bytes(flax.serialization.to_bytes(stored))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder.resolve() / "values.orbax", stored)
+    leaves = {name: [x.tolist() for x in jax.tree.leaves(stored[name])] for name in stored}
+    signatures = {name: describe(fn) for name, fn in public_callables().items()}
+    for name, content in {"leaves": leaves, "next": expected, "signatures": signatures}.items():
+        lines = [f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in content.items()]
+        (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+if __name__ == "__main__":
+    main(pathlib.Path(sys.argv[1]))

@@ -1,0 +1,94 @@
+"""What earlier releases stored still opens, and calls written for them still bind."""
+
+import functools
+import json
+import pathlib
+import pickle
+
+import flax.serialization
+import jax
+import numpy as np
+import optax
+import orbax.checkpoint as ocp
+import pytest
+from released import record
+
+import jaxdiag as jd
+
+FORMATS = sorted(pathlib.Path(__file__).parent.glob("format_*"))
+every_format = pytest.mark.parametrize("folder", FORMATS, ids=lambda folder: folder.name)
+every_serialiser = pytest.mark.parametrize("serialiser", ["pickle", "msgpack", "orbax"])
+
+
+def recorded(folder, name):
+    return json.loads((folder / f"{name}.json").read_text())
+
+
+@functools.cache
+def fresh():
+    estimates = dict.fromkeys(record.ESTIMATES, record.estimate("mean", 1))
+    return estimates | {name: opt.init(record.PARAMS) for name, opt in record.OPTIMIZERS.items()}
+
+
+@functools.cache
+def restored(folder, serialiser):
+    path = folder / f"values.{serialiser}"
+    if serialiser == "pickle":
+        return pickle.loads(path.read_bytes())
+    if serialiser == "msgpack":
+        return flax.serialization.from_bytes(fresh(), path.read_bytes())
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(path.resolve(), fresh())
+
+
+def test_format_1_is_kept():
+    assert FORMATS[0].name == "format_1"
+
+
+@every_format
+@every_serialiser
+def test_values_open_whole(folder, serialiser):
+    values = restored(folder, serialiser)
+    assert jax.tree.structure(values) == jax.tree.structure(fresh())
+    for name, leaves in recorded(folder, "leaves").items():
+        assert [leaf.tolist() for leaf in jax.tree.leaves(values[name])] == leaves
+
+
+@every_format
+@every_serialiser
+def test_estimates_bound_and_merge(folder, serialiser):
+    values, new = restored(folder, serialiser), fresh()["mean"]
+    for name in record.ESTIMATES:
+        np.testing.assert_allclose(values[name].bound(0.05), recorded(folder, "next")[name], 1e-5)
+    for name in ("mean", "unbiased"):
+        merged = jd.merge(values[name], new)
+        assert merged.converged and merged.num_matvecs == 20
+        np.testing.assert_allclose(merged.diag, (values[name].diag + new.diag) / 2, 1e-5)
+    np.testing.assert_allclose(jd.merge(values["exact"], new).diag, np.diag(record.MATRIX), 1e-6)
+    with pytest.raises(ValueError, match="MedianOfMeans"):
+        jd.merge(values["biased"], new)
+    with pytest.raises(ValueError, match="shares a key"):
+        jd.merge(values["mean"], record.estimate("mean", 0))
+
+
+@every_format
+@every_serialiser
+@pytest.mark.parametrize("name", record.OPTIMIZERS)
+def test_optimizers_resume(folder, serialiser, name):
+    updates, _ = record.step(name, restored(folder, serialiser)[name])
+    sizes = [optax.tree.norm(leaf) for leaf in jax.tree.leaves(updates)]
+    np.testing.assert_allclose(sizes, recorded(folder, "next")[name], 1e-5)
+
+
+@every_format
+def test_every_old_call_binds(folder):
+    for name, signature in recorded(folder, "signatures").items():
+        old = [parameter.split() for parameter in signature]
+        new = [parameter.split() for parameter in record.describe(record.public_callables()[name])]
+        today = {parameter: (kind, default) for parameter, kind, default in new}
+        for position, (parameter, kind, default) in enumerate(old):
+            assert today[parameter][0] == kind, (name, parameter)
+            assert default in ("required", today[parameter][1]), (name, parameter)
+            assert kind == "KEYWORD_ONLY" or new[position][0] == parameter, (name, parameter)
+        required = {parameter for parameter, _, default in new if default == "required"}
+        assert required <= {parameter for parameter, _, _ in old}, name
