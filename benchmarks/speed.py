@@ -11,8 +11,8 @@ import workloads
 from matfree import stochtrace
 
 import jaxdiag as jd
-from jaxdiag._core import backends, staging
-from jaxdiag._core.loop import Loop
+from jaxdiag._programs import backends, staging
+from jaxdiag._sampling.loop import Loop
 from jaxdiag.operators._convert import as_operator
 
 
@@ -20,7 +20,7 @@ def bare_products(work: workloads.Workload, chunk: int, form: str) -> Callable[[
     """`m` products and no probes: chained output to input, or summed over multiples of one."""
 
     def run(data: Any, vectors: Any) -> Any:
-        product = as_operator(work.operator(data), work.like)._product
+        product = as_operator(work.operator(data), work.like).product
 
         def on(backend: backends.Backend) -> Any:
             apply = staging.stage(product, backend.binder)

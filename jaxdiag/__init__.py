@@ -14,19 +14,18 @@ from jaxdiag._curvature.transforms import (
     jacobian_diag,
     value_grad_and_hessian_diag,
 )
-from jaxdiag._diagonal import diag_estimate, diag_exact
-from jaxdiag._error_bars import diag_with_error
-from jaxdiag._estimate import Estimate
-from jaxdiag._merge import merge
+from jaxdiag._estimation.fixed_budget import diag_estimate, diag_exact, diag_with_error
+from jaxdiag._estimation.merging import merge
+from jaxdiag._estimation.result import Estimate
+from jaxdiag._estimation.to_tolerance import diag_to_tolerance
 from jaxdiag._methods.auto import Auto
-from jaxdiag._methods.coloring import coloring
 from jaxdiag._methods.diagpp import DiagPP
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.median import MedianOfMeans
 from jaxdiag._methods.probing import Probing
 from jaxdiag._methods.xdiag import XDiag
 from jaxdiag._methods.xnysdiag import XNysDiag
-from jaxdiag._tolerance import diag_to_tolerance
+from jaxdiag._sampling.coloring import coloring
 
 __version__ = "0.1.0"
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdiag._core import checks
+from jaxdiag._arrays import checks
 
 __all__ = ["error_bound", "expected_squared_error", "num_probes"]
 

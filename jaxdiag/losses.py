@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks, trees
-from jaxdiag._curvature.roots import DiagonalRoot, Root, SoftmaxRoot
+from jaxdiag._arrays import checks, trees
+from jaxdiag.operators._roots import DiagonalRoot, Root, SoftmaxRoot
 
 __all__ = ["sigmoid_cross_entropy", "softmax_cross_entropy", "squared_error"]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxdiag._core import probes
+from jaxdiag._sampling import probes
 
 KEY = jax.random.key(0)
 

@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.progress import Bar
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._estimation.progress import Bar
 
 
 def average_over_batches(

@@ -8,16 +8,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import backends, checks, probes, sharding, trees
-from jaxdiag._core.program import trace
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import checks, sharding, trees
+from jaxdiag._arrays.shapes import differentiable
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature.parts import gauss_newton_part, nonlinear_part
 from jaxdiag._curvature.per_example import Batch, ModelFn, Seeds
-from jaxdiag._curvature.roots import root_of
-from jaxdiag._diagonal import diag_estimate
+from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.squares import MeanSquare
-from jaxdiag.operators import _derivatives as derivatives
+from jaxdiag._programs import backends, linearizing
+from jaxdiag._programs.program import trace
+from jaxdiag._sampling import probes
 from jaxdiag.operators._operator import Operator
+from jaxdiag.operators._roots import root_of
 
 Loss = Callable[[PyTree, PyTree], jax.Array]
 Function = Callable[..., PyTree]
@@ -54,10 +56,10 @@ def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = 
 
     def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         key = checks.key(key)
-        outputs, forward, _ = derivatives.linearize(lambda p: model_fn(p, inputs), params, False)
+        outputs, forward, _ = linearizing.linearize(lambda p: model_fn(p, inputs), params, False)
         _check_outputs(outputs, None)
         root = backends.call_compiled(lambda: root_of(loss, outputs, targets))
-        backward = derivatives.transpose(forward, params)
+        backward = linearizing.transpose(forward, params)
 
         def factor(signs: jax.Array) -> PyTree:
             return backward(trees.cast_like(jax.vmap(type(root).sides)(root, signs)[0], outputs))
@@ -192,14 +194,14 @@ def model_hessian_diag(
 def _by_example(
     compute: Any, model_fn: ModelFn, loss: Loss, params: PyTree, inputs: PyTree, targets: PyTree
 ) -> PyTree:
-    params, size = derivatives.differentiable(params), _batch_size(inputs, "inputs")
+    params, size = differentiable(params), _batch_size(inputs, "inputs")
 
     def run() -> tuple[PyTree, jax.Array]:
         # Any device may visit any example.
         arrays, labels = sharding.replicate((jax.tree.map(jnp.asarray, inputs), targets))
         outputs = model_fn(params, arrays)
         _check_outputs(outputs, size)
-        derivatives.check_loss(loss(outputs, labels), "loss")
+        checks.loss(loss(outputs, labels), "loss")
         batch = Batch(model_fn, params, arrays, outputs)
         diagonal, independent = compute(batch, labels), batch.is_independent()
         diagonal = trees.cast_like(trees.nan_unless(independent, diagonal), params)

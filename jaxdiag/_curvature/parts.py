@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import probes, trees
-from jaxdiag._core.trees import PyTree
-from jaxdiag._curvature.graph import Tape
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature.per_example import Batch, Seeds
 from jaxdiag._curvature.propagation import Propagation
-from jaxdiag._curvature.roots import Root
-from jaxdiag._methods.exact import basis_vector
+from jaxdiag._programs.graph import Tape
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.exact import basis_vector
+from jaxdiag.operators._roots import Root
 
 # A visit to an example starts with the work of about three samples.
 _LEAST_SAMPLES_PER_VISIT = 8

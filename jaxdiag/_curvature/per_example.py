@@ -6,11 +6,12 @@ from collections.abc import Callable, Collection
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import backends, probes, staging, trees
-from jaxdiag._core.loop import Loop, even_chunk_size
-from jaxdiag._core.program import trace
-from jaxdiag._core.trees import PyTree
-from jaxdiag._curvature.graph import Graph, Tape, Values, ancestry
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import backends, staging
+from jaxdiag._programs.graph import Graph, Tape, Values, ancestry
+from jaxdiag._programs.program import trace
+from jaxdiag._sampling.loop import Loop, even_chunk_size
 
 ModelFn = Callable[[PyTree, PyTree], PyTree]
 # From a pass's index to its one or two cotangents.
@@ -137,7 +138,7 @@ class Batch:
         few = trees.take(inputs, slice(_COMPARED_EXAMPLES))
         together, pull_together = jax.vjp(lambda p: self.model_fn(p, few), moved)
         apart, pull_apart = jax.vjp(lambda p: separately(p, few), moved)
-        weights = jax.tree.map(probes.irregular, apart)
+        weights = jax.tree.map(trees.irregular, apart)
         loose = jnp.maximum(4 * tolerance, _DERIVATIVE_TOLERANCE)
         # A NaN is no sign of interaction, and shows in the sums by itself.
         return ~(

@@ -12,10 +12,11 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import probes, trees
-from jaxdiag._core.program import trace
-from jaxdiag._core.trees import PyTree
-from jaxdiag._curvature.graph import Graph, Tape, Values, ancestry
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs.graph import Graph, Tape, Values, ancestry
+from jaxdiag._programs.program import trace
+from jaxdiag._sampling import probes
 
 _PILOT_PROBES = 4
 
@@ -39,7 +40,7 @@ class Propagation:
         def pilot(key: jax.Array) -> Values:
             signs = probes.draw("rademacher", key, point)
             # Near ±1, so as to measure a diagonal M well, but no row's terms may cancel to zero.
-            probe = jax.tree.map(lambda leaf: leaf * probes.irregular(leaf), signs)
+            probe = jax.tree.map(lambda leaf: leaf * trees.irregular(leaf), signs)
             return jax.tree.map(jnp.square, trees.widen(product(probe)))
 
         squares = jax.vmap(pilot)(jax.random.split(key, _PILOT_PROBES))

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxdiag._core import trees
-from jaxdiag._core.program import trace
-from jaxdiag._core.trees import PyTree
-from jaxdiag.operators._derivatives import differentiable, linearize_gradient, specs_of, split_aux
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import differentiable, specs_of
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs.program import trace
+from jaxdiag.operators._derivatives import linearize_gradient
 from jaxdiag.operators._operator import Operator
 
 AxisName = Hashable | tuple[Hashable, ...] | None
@@ -23,14 +24,14 @@ def value_grad_and_hessian(
         return linearize_gradient(fun, point, has_aux, name)
     point = differentiable(point)
     result, grad, local = linearize_gradient(fun, localize(point, axis_name), has_aux, name)
-    value, aux = split_aux(result, has_aux, name)
+    value, aux = checks.split_aux(result, has_aux, name)
     # Along an axis that `fun` has reduced itself, each replica holds its share of a sum.
     reduced = tuple(axis for axis in _tracked_axes(axis_name) if axis not in _varying(value))
 
     def combine(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda x: x * lax.axis_size(reduced), mean(tree, axis_name))
 
-    product = trace(lambda v: combine(local._product(localize(v, axis_name))), specs_of(point))
+    product = trace(lambda v: combine(local.product(localize(v, axis_name))), specs_of(point))
     value = mean(value, axis_name)
     return (value, aux) if has_aux else value, combine(grad), Operator(product, None, True, False)
 

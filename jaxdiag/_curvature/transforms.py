@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.program import trace
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import differentiable, specs_of
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature import replicas
 from jaxdiag._curvature.replicas import AxisName
-from jaxdiag._diagonal import check_method, diag_estimate
+from jaxdiag._estimation.fixed_budget import check_method, diag_estimate
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.method import Method
+from jaxdiag._methods.protocol import Method
 from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._programs import linearizing
+from jaxdiag._programs.program import trace
 from jaxdiag.operators import _derivatives as derivatives
 from jaxdiag.operators._derivatives import Argnums
 from jaxdiag.operators._operator import Operator
@@ -134,10 +136,10 @@ def jacobian_diag(
     estimate = _estimator(m, method, chunk_size)
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
-        point = replicas.localize(derivatives.differentiable(point), axis_name)
-        value, forward, aux = derivatives.linearize(partial, point, has_aux)
+        point = replicas.localize(differentiable(point), axis_name)
+        value, forward, aux = linearizing.linearize(partial, point, has_aux)
         # The transpose has the same diagonal.
-        product, _ = derivatives.trace_either_way(value, forward, point)
+        product, _ = linearizing.trace_either_way(value, forward, point)
         diagonal = replicas.mean(estimate(Operator(product, None, False, False), key), axis_name)
         return (diagonal, aux) if has_aux else diagonal
 
@@ -171,14 +173,14 @@ def gram_diag(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     estimate = _estimator(m, method, chunk_size)
-    is_plain = isinstance(method, Hutchinson) and method._is_plain
+    is_plain = isinstance(method, Hutchinson) and method.is_plain
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
-        point = replicas.localize(derivatives.differentiable(point), axis_name)
-        value, forward, aux = derivatives.linearize(partial, point, has_aux)
+        point = replicas.localize(differentiable(point), axis_name)
+        value, forward, aux = linearizing.linearize(partial, point, has_aux)
         if any(map(trees.is_complex, jax.tree.leaves(value))):
             raise TypeError("`fun` returned complex values. Return (real part, imaginary part).")
-        backward = trace(derivatives.transpose(forward, point), derivatives.specs_of(value))
+        backward = trace(linearizing.transpose(forward, point), specs_of(value))
         if is_plain:
             factor = Operator(backward, None, False, False)
             diagonal = _estimator(m, MeanSquare(method.probes), chunk_size)(factor, key)

@@ -6,17 +6,17 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import trees
-from jaxdiag._core.stacks import Stack
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.leave_one_out import plain_samples, summarize_columns
-from jaxdiag._methods.method import Draw, Products, Refinement
-from jaxdiag._methods.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._methods.sketching import Sketching
-from jaxdiag._methods.summary import Summary
+from jaxdiag._methods.protocol import Deflating, Refinement
 from jaxdiag._methods.xdiag import deflate, xdiag_samples
 from jaxdiag._methods.xnysdiag import nystrom_samples
+from jaxdiag._sampling.leave_one_out import plain_samples, summarize_columns
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
+from jaxdiag._sampling.summary import Summary
 from jaxdiag.operators._adjoint import NoAdjointError
 from jaxdiag.operators._operator import Operator
 
@@ -26,7 +26,7 @@ _LEAST_TO_CHOOSE = 8
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Auto(Sketching):
+class Auto(Deflating):
     r"""About the best of `Hutchinson`, `XNysDiag` and `XDiag`, chosen from the data.
 
     The first half of the products serves all three, and predicts each one's error. The second
@@ -55,29 +55,29 @@ class Auto(Sketching):
         if self.psd not in (None, True, False):
             raise TypeError(f"`psd` is {self.psd!r}. Pass True, False or None.")
 
-    def _least_budget(self, operator: Operator, with_error: bool) -> int:
+    def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(2 if with_error else 1, trees.size(operator.like))
 
-    def _summary(self, products: Products, draw: Draw, m: int) -> Summary:
+    def summary(self, products: Products, draw: Draw, m: int) -> Summary:
         if m < min(_LEAST_TO_CHOOSE, trees.size(products.like)):
-            return Hutchinson()._summary(products, draw, m)
-        return super()._summary(products, draw, m)
+            return Hutchinson().summary(products, draw, m)
+        return super().summary(products, draw, m)
 
-    def _refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
+    def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
         if budget < min(_LEAST_TO_CHOOSE, trees.size(products.like)):
-            return Hutchinson()._refinement(products, draw, budget)
-        return super()._refinement(products, draw, budget)
+            return Hutchinson().refinement(products, draw, budget)
+        return super().refinement(products, draw, budget)
 
-    def _adjoint(self, products: Products) -> Callable[[PyTree], PyTree] | None:
+    def adjoint(self, products: Products) -> Callable[[PyTree], PyTree] | None:
         try:
             return products.adjoint(symmetric=bool(self.psd))
         except NoAdjointError:
             return None
 
-    def _room(self, m: int) -> tuple[int, int]:
+    def room(self, m: int) -> tuple[int, int]:
         return m, m // 2
 
-    def _spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
         if not sketcher.has_adjoint:
             return self._spend_on_probes(sketcher, sketch, m)
         sketch = sketcher.orthonormalize(sketcher.multiply(sketch, m // 2), m // 2)

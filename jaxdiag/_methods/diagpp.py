@@ -6,17 +6,17 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import stacks, trees
-from jaxdiag._methods.leave_one_out import ROUNDING_UNITS
-from jaxdiag._methods.sketch import Count, Sketch, Sketcher, mean_and_deviations, variance_of_mean
-from jaxdiag._methods.sketching import Sketching
-from jaxdiag._methods.summary import Kind, Summary, summarize_samples
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._methods.protocol import Deflating
+from jaxdiag._sampling.leave_one_out import ROUNDING_UNITS
+from jaxdiag._sampling.sketch import Count, Sketch, Sketcher, mean_and_deviations, variance_of_mean
+from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class DiagPP(Sketching):
+class DiagPP(Deflating):
     r"""$\operatorname{diag}(QQ^*A)$, plus Hutchinson's estimate for $(I - QQ^*)A$.
 
     A third of the budget finds the basis $Q$, a third gives $A^*Q$, and the rest are probes of
@@ -35,16 +35,16 @@ class DiagPP(Sketching):
         improved algorithm", 2022.
     """
 
-    _parts: ClassVar[int] = 3
+    parts: ClassVar[int] = 3
 
-    def _least_budget(self, operator: Operator, with_error: bool) -> int:
+    def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(4 if with_error else 3, trees.size(operator.like))
 
-    def _room(self, m: int) -> tuple[int, int]:
+    def room(self, m: int) -> tuple[int, int]:
         return m - m // 3, m // 3
 
-    def _spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
-        forward, rank = self._room(m)
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
+        forward, rank = self.room(m)
         sketch = sketcher.multiply(sketch, forward)
         sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, rank))
         low_rank = stacks.total(trees.conj_multiply(sketch.coimages, sketch.basis))

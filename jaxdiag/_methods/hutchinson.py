@@ -7,14 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import probes, trees
-from jaxdiag._core.probes import Probes
-from jaxdiag._core.trees import PyTree
-from jaxdiag._methods.averaging import Averaging
-from jaxdiag._methods.method import Draw, Products
-from jaxdiag._methods.moments import Samples
-from jaxdiag._methods.summary import Kind, Summary, summarize_samples
-from jaxdiag.operators._operator import Operator, mismatch
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.shapes import mismatch
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol import Averaging
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.moments import Samples
+from jaxdiag._sampling.probes import Probes
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
+from jaxdiag.operators._operator import Operator
 
 
 @jax.tree_util.register_dataclass
@@ -59,11 +61,11 @@ class Hutchinson(Averaging):
         return self.normalize and self.probes != "rademacher"
 
     @property
-    def _is_plain(self) -> bool:
+    def is_plain(self) -> bool:
         """Whether the estimate is the mean of g ⊙ Ag itself."""
         return not self._divides and self.scale is None
 
-    def _check(self, operator: Operator) -> None:
+    def check(self, operator: Operator) -> None:
         if self.scale is None:
             return
         if (difference := mismatch(operator.like, self.scale)) is not None:
@@ -77,7 +79,7 @@ class Hutchinson(Averaging):
                     "numbers, such as 1 / sqrt(maximum(rough_diagonal, floor))."
                 )
 
-    def _samples(self, products: Products, draw: Draw) -> Samples:
+    def samples(self, products: Products, draw: Draw) -> Samples:
         def product(probe: PyTree) -> PyTree:
             if self.scale is None:
                 return products.apply(probe)
@@ -93,6 +95,6 @@ class Hutchinson(Averaging):
 
         return Samples(products.loop, sample, self._divides)
 
-    def _summarize(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
+    def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
         kind = Kind.UNBIASED if self._divides else Kind.MEAN
         return summarize_samples(diag, stderr, count, count, kind, self.probes)

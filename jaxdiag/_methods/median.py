@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import checks, probes, trees
-from jaxdiag._core.probes import Probes
-from jaxdiag._core.trees import PyTree
-from jaxdiag._methods.averaging import blocks_until_next_look
-from jaxdiag._methods.method import Draw, Method, Products, Refinement
-from jaxdiag._methods.summary import Kind, Summary, summarize_samples
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol import Method, Refinement, blocks_until_next_look
+from jaxdiag._sampling import probes
+from jaxdiag._sampling.probes import Probes
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
 
@@ -54,7 +55,7 @@ class MedianOfMeans(Method):
     def _groups(self) -> int:
         return math.ceil(-10 * math.log(self.delta))
 
-    def _least_budget(self, operator: Operator, with_error: bool) -> int:
+    def least_budget(self, operator: Operator, with_error: bool) -> int:
         if with_error and self._groups < 2:
             raise ValueError(
                 f"`delta` is {self.delta}, which makes one group and so no error bar. "
@@ -62,7 +63,7 @@ class MedianOfMeans(Method):
             )
         return self._groups
 
-    def _summary(self, products: Products, draw: Draw, m: int) -> Summary:
+    def summary(self, products: Products, draw: Draw, m: int) -> Summary:
         size = m // self._groups
 
         def group_sum(group: jax.Array) -> PyTree:
@@ -73,7 +74,7 @@ class MedianOfMeans(Method):
         sums = jax.lax.map(group_sum, jnp.arange(self._groups, dtype=jnp.int32))
         return self._report(sums, size)
 
-    def _refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
+    def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
         groups, most = self._groups, budget // self._groups
 
         def one_for_each_group(size: Any) -> PyTree:

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.trees import PyTree
-from jaxdiag._methods.averaging import Averaging
-from jaxdiag._methods.method import Draw, Products
-from jaxdiag._methods.moments import Samples
-from jaxdiag._methods.summary import Kind, Summary, summarize_samples
-from jaxdiag.operators._operator import Operator, mismatch
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import mismatch
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol import Averaging
+from jaxdiag._sampling.moments import Samples
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
+from jaxdiag.operators._operator import Operator
 
 
 @jax.tree_util.register_dataclass
@@ -56,20 +57,20 @@ class Probing(Averaging):
         object.__setattr__(self, "num_colors", largest + 1)
 
     @property
-    def _cost(self) -> int:
+    def cost(self) -> int:
         assert self.num_colors is not None
         return self.num_colors
 
-    def _check(self, operator: Operator) -> None:
+    def check(self, operator: Operator) -> None:
         if (difference := mismatch(operator.like, self.colors)) is not None:
             raise ValueError(
                 f"`colors` does not match the input: it has {difference}. "
                 "Give every entry of the input one colour."
             )
         for leaf in map(_integers, jax.tree.leaves(self.colors)):
-            checks.entries(leaf, "colors", 0, self._cost)
+            checks.entries(leaf, "colors", 0, self.cost)
 
-    def _samples(self, products: Products, draw: Draw) -> Samples:
+    def samples(self, products: Products, draw: Draw) -> Samples:
         loop = products.loop
 
         def one_round(index: jax.Array) -> tuple[PyTree, None]:
@@ -81,17 +82,17 @@ class Probing(Averaging):
                 )
                 return trees.conj_multiply(probe, products.apply(probe))
 
-            sample = loop.sum(one_color, self._cost, disjoint=True)
+            sample = loop.sum(one_color, self.cost, disjoint=True)
             return jax.tree.map(self._nan_if_uncolored, sample, self.colors), None
 
-        rounds = max(loop.chunk_size // self._cost, 1) if loop.mesh is None else 1
+        rounds = max(loop.chunk_size // self.cost, 1) if loop.mesh is None else 1
         return Samples(type(loop)(loop.backend, rounds), one_round)
 
     def _nan_if_uncolored(self, leaf: jax.Array, colors: jax.Array) -> jax.Array:
-        return jnp.where((colors >= 0) & (colors <= self._cost - 1), leaf, jnp.nan)
+        return jnp.where((colors >= 0) & (colors <= self.cost - 1), leaf, jnp.nan)
 
-    def _summarize(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        spent = count * self._cost
+    def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
+        spent = count * self.cost
         summary = summarize_samples(diag, stderr, spent, count, Kind.UNBIASED, self.probes)
         # Rounds are few, so entries vouch for each other as far as the error is seen to spread.
         free = summary.variance_dof * jnp.sqrt(summary.error_dof)

@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 
-from jaxdiag._core import trees
-from jaxdiag._core.probes import Probes
-from jaxdiag._core.trees import PyTree
-from jaxdiag._methods.averaging import Averaging
-from jaxdiag._methods.method import Draw, Products
-from jaxdiag._methods.moments import Samples
-from jaxdiag._methods.summary import Kind, Summary, summarize_samples
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol import Averaging
+from jaxdiag._sampling.moments import Samples
+from jaxdiag._sampling.probes import Probes
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
 
 
 @jax.tree_util.register_dataclass
@@ -24,11 +24,11 @@ class MeanSquare(Averaging):
 
     probes: Probes = dataclasses.field(default="rademacher", metadata={"static": True})
 
-    def _samples(self, products: Products, draw: Draw) -> Samples:
+    def samples(self, products: Products, draw: Draw) -> Samples:
         def sample(index: jax.Array) -> tuple[PyTree, None]:
             return jax.tree.map(trees.abs_squared, products.apply(draw(index))), None
 
         return Samples(products.loop, sample)
 
-    def _summarize(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
+    def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
         return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian")

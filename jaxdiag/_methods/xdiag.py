@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import stacks, trees
-from jaxdiag._core.stacks import Stack
-from jaxdiag._methods.leave_one_out import summarize_columns
-from jaxdiag._methods.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._methods.sketching import Sketching
-from jaxdiag._methods.summary import Summary
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._methods.protocol import Deflating
+from jaxdiag._sampling.leave_one_out import summarize_columns
+from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
+from jaxdiag._sampling.summary import Summary
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class XDiag(Sketching):
+class XDiag(Deflating):
     r"""The mean of $\operatorname{diag}(P_i A) + \omega_i \odot (I - P_i) A \omega_i$.
 
     $P_i$ projects on the span of the images $A\omega_j$ with $j \ne i$. Half of the budget goes
@@ -34,10 +34,10 @@ class XDiag(Sketching):
         estimation", 2024.
     """
 
-    def _room(self, m: int) -> tuple[int, int]:
+    def room(self, m: int) -> tuple[int, int]:
         return m // 2, m // 2
 
-    def _spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
         sketch = sketcher.multiply(sketch, m // 2)
         sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, m // 2))
         columns = sketcher.columns(sketch, m // 2, sketcher.backward)

@@ -5,13 +5,13 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._core import stacks, trees
-from jaxdiag._core.stacks import Stack
-from jaxdiag._methods.leave_one_out import summarize_columns
-from jaxdiag._methods.method import Products
-from jaxdiag._methods.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._methods.sketching import Sketching
-from jaxdiag._methods.summary import Summary
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._methods.protocol import Deflating
+from jaxdiag._sampling.leave_one_out import summarize_columns
+from jaxdiag._sampling.products import Products
+from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
+from jaxdiag._sampling.summary import Summary
 from jaxdiag.operators._operator import Operator
 
 # Relative to ΩᴴAΩ: a defect above this is not put down to inexact products.
@@ -20,7 +20,7 @@ _LARGEST_DEFECT = 1e-2
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class XNysDiag(Sketching):
+class XNysDiag(Deflating):
     r"""The mean of $\operatorname{diag}\hat A_i + \omega_i \odot (A - \hat A_i)\omega_i$.
 
     $\hat A_i$ is the Nyström approximation from the probes $\omega_j$ with $j \ne i$. It is for
@@ -40,16 +40,16 @@ class XNysDiag(Sketching):
         estimation", 2024, which gives the same construction for the trace.
     """
 
-    def _least_budget(self, operator: Operator, with_error: bool) -> int:
+    def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(2, trees.size(operator.like))
 
-    def _adjoint(self, products: Products) -> None:
+    def adjoint(self, products: Products) -> None:
         return None
 
-    def _room(self, m: int) -> tuple[int, int]:
+    def room(self, m: int) -> tuple[int, int]:
         return m, 0
 
-    def _spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
         sketch = sketcher.multiply(sketch, m)
         columns = sketcher.columns(sketch, m, sketcher.forward)
         samples, is_psd = nystrom_samples(columns)

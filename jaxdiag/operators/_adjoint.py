@@ -2,9 +2,9 @@
 
 import jax
 
-from jaxdiag._core import trees
-from jaxdiag._core.program import Program, trace
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators._operator import Operator, mixes_fields
 
 
@@ -13,14 +13,14 @@ class NoAdjointError(TypeError):
 
 
 def adjoint_product(operator: Operator) -> Program:
-    product = operator._product
+    product = operator.product
     if mixes_fields(operator):
         raise NoAdjointError(
             "`matvec_fn` mixes real and complex leaves in its input and product, so it has no "
             "adjoint that takes complex vectors. Pass a `like` whose leaves are all complex."
         )
-    if operator._adjoint is not None:
-        return operator._adjoint
+    if operator.adjoint is not None:
+        return operator.adjoint
     if operator.symmetric:
         return product
     try:

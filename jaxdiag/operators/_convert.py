@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse
 
-from jaxdiag._core import checks, trees
-from jaxdiag.operators._operator import Operator, input_specs, mismatch, trace_square
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import input_specs, mismatch
+from jaxdiag.operators._operator import Operator, trace_square
 
 
 def as_operator(value: Any, like: Any = None, name: str = "matvec_fn") -> Operator:
@@ -103,7 +104,7 @@ def _from_lineax(operator: Any, name: str) -> Operator:
 
 
 def _check_not_stacked(operator: Operator, name: str) -> None:
-    product = operator._product
+    product = operator.product
     difference = mismatch(tuple(product.code.specs(product.code.data_slots)), product.data)
     if difference is not None:
         raise ValueError(

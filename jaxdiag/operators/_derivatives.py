@@ -4,13 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import backends, checks, sharding, trees
-from jaxdiag._core.program import Program, trace
-from jaxdiag._core.trees import PyTree
-from jaxdiag.operators._operator import Matvec, Operator, mismatch
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import specs_of
+from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._programs import linearizing
+from jaxdiag._programs.program import Program, trace
+from jaxdiag.operators._operator import Operator
 
 Argnums = int | Sequence[int]
 
@@ -54,8 +55,8 @@ def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Opera
         `jax.jacobian` gives the same matrix, dense.
     """
     partial, point = select_arguments(fun, args, {}, argnums)
-    value, forward, _ = linearize(partial, point, has_aux=False)
-    product, is_transposed = trace_either_way(value, forward, point)
+    value, forward, _ = linearizing.linearize(partial, point, has_aux=False)
+    product, is_transposed = linearizing.trace_either_way(value, forward, point)
     if not is_transposed:
         return Operator(product, None, False, False)
     # Reverse mode applied to the reverse product gives the forward one.
@@ -86,9 +87,11 @@ def ggn(
     Reference:
         Martens, Sutskever and Swersky, "Estimating the Hessian by Back-propagating Curvature".
     """
-    outputs, forward, _ = linearize(lambda p: model_fn(p, inputs), params, False, "model_fn")
+    outputs, forward, _ = linearizing.linearize(
+        lambda p: model_fn(p, inputs), params, False, "model_fn"
+    )
     curvature = linearize_gradient(lambda z: loss(z, targets), outputs, False, "loss")[2]
-    return sandwich(trace(transpose(forward, params), specs_of(outputs)), curvature)
+    return sandwich(trace(linearizing.transpose(forward, params), specs_of(outputs)), curvature)
 
 
 def sandwich(backward: Program, middle: Matvec = lambda v: v) -> Operator:
@@ -129,87 +132,13 @@ def linearize_gradient(
 
     def checked(point: PyTree) -> Any:
         result = fun(point)
-        check_loss(split_aux(result, has_aux, name)[0], name)
+        checks.loss(checks.split_aux(result, has_aux, name)[0], name)
         return result
 
     def gradient(point: PyTree) -> tuple[PyTree, Any]:
         result, grad = jax.value_and_grad(checked, has_aux=has_aux)(point)
         return grad, result
 
-    grad, forward, result = linearize(gradient, point, True, name)
-    product, _ = trace_either_way(grad, forward, point, name)
+    grad, forward, result = linearizing.linearize(gradient, point, True, name)
+    product, _ = linearizing.trace_either_way(grad, forward, point, name)
     return result, grad, Operator(product, None, True, False)
-
-
-def split_aux(result: Any, has_aux: bool, name: str) -> tuple[Any, Any]:
-    if not has_aux:
-        return result, None
-    if not isinstance(result, tuple | list) or len(result) != 2:
-        raise TypeError(
-            f"`has_aux` is True, but `{name}` returned {checks.describe(result)}. "
-            "Return a pair (value, aux)."
-        )
-    return result[0], result[1]
-
-
-def linearize(
-    fun: Callable[[PyTree], Any], point: PyTree, has_aux: bool, name: str = "fun"
-) -> tuple[PyTree, Matvec, Any]:
-    """`jax.linearize`, compiled. Its function is not defined through a `custom_vjp`."""
-    point = differentiable(point)
-    return backends.call_compiled(
-        lambda: jax.linearize(lambda x: split_aux(fun(x), has_aux, name), point, has_aux=True)
-    )
-
-
-def transpose(forward: Matvec, point: PyTree) -> Matvec:
-    backward = jax.linear_transpose(forward, differentiable(point))
-    return lambda cotangent: sharding.follow(backward(cotangent)[0], point)
-
-
-def trace_either_way(
-    value: PyTree, forward: Matvec, point: PyTree, name: str = "fun"
-) -> tuple[Program, bool]:
-    """The product with a square Jacobian, or else with its transpose, and whether it is that."""
-    like = specs_of(point)
-    if (difference := mismatch(like, value)) is not None:
-        raise ValueError(
-            f"The Jacobian of `{name}` is not square: its result has {difference}. Return the "
-            "structure and shapes of the argument, or use gram_diag for the diagonal of JᵀJ."
-        )
-    try:
-        product = trace(lambda v: sharding.follow(forward(v), point), like)
-        # What is left of a custom_vjp can be transposed, but not run forwards.
-        if "custom_lin" not in product.code.primitive_names():
-            return product, False
-    except (TypeError, NotImplementedError):
-        pass
-    return trace(transpose(forward, point), specs_of(value)), True
-
-
-def specs_of(point: PyTree) -> PyTree:
-    return jax.tree.map(trees.spec, point)
-
-
-def differentiable(point: PyTree) -> PyTree:
-    def convert(path: Any, leaf: Any) -> jax.Array:
-        is_number = isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
-        if not (is_number and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)):
-            raise TypeError(
-                f"`params{jax.tree_util.keystr(path)}` is {checks.describe(leaf)}, but what is "
-                "differentiated must be real floating-point arrays. Cast integers to a float "
-                "dtype, split complex numbers in two, and pass anything else as another argument."
-            )
-        return jnp.asarray(leaf, trees.inexact_dtype(jnp.result_type(leaf)))
-
-    return jax.tree.map_with_path(convert, point)
-
-
-def check_loss(value: Any, name: str) -> None:
-    is_number = isinstance(value, jax.Array | np.ndarray | np.floating | float)
-    if not (is_number and jnp.shape(value) == () and jnp.isrealobj(value)):
-        escape = " unless a transform has has_aux=True" if name == "fun" else ""
-        raise TypeError(
-            f"`{name}` must return a real scalar, but returned {checks.describe(value)}. "
-            f"Reduce it with a sum or a mean, and return nothing beside it{escape}."
-        )

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.sparse import linalg
 
-from jaxdiag._core import checks, sharding, stacks, trees
-from jaxdiag._core.program import trace
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import checks, sharding, stacks, trees
+from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._programs.program import trace
 from jaxdiag.operators._adjoint import adjoint_product
 from jaxdiag.operators._convert import as_operator
-from jaxdiag.operators._operator import Matvec, Operator, check_one_field
+from jaxdiag.operators._operator import Operator, check_one_field
 
 _SOLVERS: dict[str, Callable[..., Any]] = {
     "cg": linalg.cg,
@@ -67,7 +67,7 @@ def inverse(
     solver = ("cg" if psd else "gmres") if solver is None else solver
     if not (isinstance(solver, str) and solver in _SOLVERS):
         raise ValueError(f"`solver` is {solver!r}, which is unknown. Pass one of {(*_SOLVERS,)}.")
-    dtype = trees.common_dtype((operator.like, operator._product.result_specs))
+    dtype = trees.common_dtype((operator.like, operator.product.result_specs))
     rtol = (1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10) if rtol is None else rtol
     checks.probability(rtol, "rtol")
     if maxiter is None:
@@ -85,14 +85,14 @@ def inverse(
         return lambda _, b: _checked_solve(wide(product), approximate, b, solver, rtol, maxiter)
 
     symmetric = psd or operator.symmetric
-    forward = solve_with(operator._product, helper and helper._product)
+    forward = solve_with(operator.product, helper and helper.product)
     backward = forward
     if not (symmetric or solver == "cg"):
         backward = solve_with(adjoint_product(operator), helper and adjoint_product(helper))
 
     def apply(vector: PyTree) -> PyTree:
         solution = jax.lax.custom_linear_solve(
-            wide(operator._product),
+            wide(operator.product),
             stacks.in_dtype(vector, dtype),
             forward,
             lambda _, b: trees.conj(backward(_, trees.conj(b))),

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import checks, lanczos, stacks, trees
-from jaxdiag._core.program import Program, trace
-from jaxdiag._core.stacks import Stack
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import checks, stacks, trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs.program import Program, trace
+from jaxdiag.operators import _lanczos as lanczos
 from jaxdiag.operators._convert import as_operator
 from jaxdiag.operators._operator import Operator, check_one_field
 
@@ -56,7 +57,7 @@ def matrix_function(
     check_one_field(operator)
     steps = max(min(checks.count(steps, "steps"), trees.size(operator.like)), 1)
     checks.number(rtol, "rtol", 0, open_low=True)
-    dtype = trees.common_dtype((operator.like, operator._product.result_specs))
+    dtype = trees.common_dtype((operator.like, operator.product.result_specs))
     scalar = _trace_scalar(f, jax.ShapeDtypeStruct((steps,), jnp.finfo(dtype).dtype))
     wide_like = jax.tree.map(lambda spec: trees.spec(spec, dtype), operator.like)
     product = trace(lambda v: stacks.in_dtype(operator(v), dtype), wide_like)

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import optax
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import differentiable
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature.replicas import AxisName
-from jaxdiag.operators._derivatives import differentiable
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim import _transformations as transformations
 from jaxdiag.optim._transformations import Scalar

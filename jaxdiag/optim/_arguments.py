@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._core import checks, probes
+from jaxdiag._arrays import checks
+from jaxdiag._sampling import probes
 
 STATIC_HINT = "Under optax.inject_hyperparams, list it in `static_args`."
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxdiag._core import trees
-from jaxdiag._core.trees import PyTree
-from jaxdiag.operators._derivatives import differentiable
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.shapes import differentiable
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim._sampling import Curvature
 

@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import optax
 
-from jaxdiag._core import backends, trees
-from jaxdiag._core.program import trace
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.shapes import mismatch
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature import replicas
-from jaxdiag._diagonal import diag_estimate
+from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.method import Method
-from jaxdiag.operators._operator import mismatch
+from jaxdiag._methods.protocol import Method
+from jaxdiag._programs import backends
+from jaxdiag._programs.program import trace
 
 
 class Curvature:
@@ -60,7 +61,7 @@ class Curvature:
             self._axis_name,
             "value_fn",
         )
-        if hessian._product.code.is_constant and self._ignores_params():
+        if hessian.product.code.is_constant and self._ignores_params():
             raise ValueError(
                 "`value_fn` does not use its argument, so it has no curvature. Pass "
                 "lambda p: loss(p, batch), with p in place of the current parameters."

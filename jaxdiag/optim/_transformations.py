@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jaxdiag._core import checks, trees
-from jaxdiag._core.trees import PyTree
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature.replicas import AxisName
 from jaxdiag._methods.squares import MeanSquare
 from jaxdiag.optim import _arguments as arguments

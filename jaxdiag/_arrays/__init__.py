@@ -1,0 +1,1 @@
+"""Arithmetic on pytrees and stacks, sharding, and checks of arguments."""

@@ -1,0 +1,73 @@
+"""What a user's pytrees stand for, and how two of them differ."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.trees import PyTree
+
+
+def specs_of(point: PyTree) -> PyTree:
+    return jax.tree.map(trees.spec, point)
+
+
+def differentiable(point: PyTree) -> PyTree:
+    def convert(path: Any, leaf: Any) -> jax.Array:
+        is_number = isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex)
+        if not (is_number and jnp.issubdtype(jnp.result_type(leaf), jnp.floating)):
+            raise TypeError(
+                f"`params{jax.tree_util.keystr(path)}` is {checks.describe(leaf)}, but what is "
+                "differentiated must be real floating-point arrays. Cast integers to a float "
+                "dtype, split complex numbers in two, and pass anything else as another argument."
+            )
+        return jnp.asarray(leaf, trees.inexact_dtype(jnp.result_type(leaf)))
+
+    return jax.tree.map_with_path(convert, point)
+
+
+def input_specs(like: Any) -> PyTree:
+    """`like` as a pytree of floating-point specs."""
+    if (shape := as_shape(like)) is not None:
+        if any(length < 0 for length in shape):
+            raise ValueError(f"`like` is {like}, a negative size. Pass the input's shape.")
+        return jax.ShapeDtypeStruct(tuple(map(int, shape)), trees.inexact_dtype(float))
+
+    def spec(path: Any, leaf: Any) -> jax.ShapeDtypeStruct:
+        # A Python int in a pytree is more likely a length than a value: refuse to guess.
+        if not isinstance(
+            leaf, jax.Array | jax.ShapeDtypeStruct | np.ndarray | np.inexact | float | complex
+        ):
+            raise TypeError(
+                f"`like{jax.tree_util.keystr(path)}` is {checks.describe(leaf)}, not an array. "
+                "Pass an int, a shape tuple, or a pytree of arrays or jax.ShapeDtypeStructs."
+            )
+        return trees.spec(leaf, trees.inexact_dtype(jnp.result_type(leaf)))
+
+    return jax.tree.map_with_path(spec, like)
+
+
+def mismatch(expected: PyTree, actual: PyTree) -> str | None:
+    """Says how `actual` first differs from `expected` in structure or shape, if it does."""
+    wanted, found = trees.flatten(expected)[1], trees.flatten(actual)[1]
+    if wanted != found:
+        return f"structure {found} where {wanted} is expected"
+    pairs = zip(jax.tree.leaves_with_path(expected), jax.tree.leaves(actual), strict=True)
+    for (path, spec), leaf in pairs:
+        if (shape := getattr(leaf, "shape", ())) != (wanted_shape := getattr(spec, "shape", ())):
+            place = f" at {jax.tree_util.keystr(path)}" if path else ""
+            return f"shape {shape}{place} where {wanted_shape} is expected"
+    return None
+
+
+def as_shape(like: Any) -> tuple[int, ...] | None:
+    shape = (like,) if _is_int(like) else like
+    is_tuple = isinstance(shape, tuple) and not hasattr(shape, "_fields")
+    return shape if is_tuple and all(map(_is_int, shape)) else None
+
+
+def _is_int(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)

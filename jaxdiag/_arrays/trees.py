@@ -1,0 +1,187 @@
+"""Types of pytrees, and arithmetic on them leaf by leaf."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+PyTree = Any
+Matvec = Callable[[PyTree], PyTree]
+
+
+def spec_of_type(aval: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
+    """An abstract value as a spec, with the explicit and manual mesh axes in its type."""
+    return jax.ShapeDtypeStruct(
+        aval.shape,
+        aval.dtype if dtype is None else dtype,
+        weak_type=aval.weak_type and dtype is None,
+        sharding=None if aval.sharding.mesh.empty else aval.sharding,
+        manual_axis_type=aval.manual_axis_type,
+    )
+
+
+def spec(leaf: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
+    """The type of an array or a spec, never weak, optionally with another dtype."""
+    aval = jax.typeof(leaf)
+    return spec_of_type(aval, aval.dtype if dtype is None else dtype)
+
+
+def flatten(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose type of structure a type checker cannot resolve."""
+    return jax.tree.flatten(tree)
+
+
+def size(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(tree))
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_complex(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+
+
+def inexact_dtype(dtype: Any) -> Any:
+    """`dtype` as JAX would hold it; the default float for integers and booleans."""
+    return jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float)
+
+
+def wide_dtype(dtype: Any) -> Any:
+    """The dtype that sums of `dtype` are carried in."""
+    dtype = inexact_dtype(dtype)
+    return dtype if dtype.itemsize >= 4 else jnp.dtype(jnp.float32)
+
+
+def widen(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(jnp.result_type(leaf))), tree)
+
+
+def cast_like(tree: PyTree, like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, target: jnp.asarray(leaf, jnp.result_type(target)), tree, like)
+
+
+def map_promoted(fn: Callable[..., Any], *trees: PyTree) -> PyTree:
+    """`jax.tree.map` with matching leaves in one wide dtype, even under strict promotion."""
+
+    def apply(*leaves: jax.Array) -> Any:
+        with jax.numpy_dtype_promotion("standard"):
+            dtype = jnp.result_type(*(wide_dtype(jnp.result_type(leaf)) for leaf in leaves))
+        return fn(*(jnp.asarray(leaf, dtype) for leaf in leaves))
+
+    return jax.tree.map(apply, *trees)
+
+
+def all_finite(tree: PyTree) -> jax.Array:
+    flags = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
+    return functools.reduce(jnp.logical_and, flags, jnp.array(True))
+
+
+def abs_squared(leaf: jax.Array) -> jax.Array:
+    return leaf.real**2 + leaf.imag**2 if is_complex(leaf) else leaf**2
+
+
+def sqrt(x: jax.Array) -> jax.Array:
+    """The root of a variance: 0 for what rounding made negative, with a finite derivative there."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def common_dtype(tree: PyTree) -> Any:
+    """The dtype, of at least float32, that holds every leaf."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(jnp.float32, *(wide_dtype(x.dtype) for x in jax.tree.leaves(tree)))
+
+
+def real_dtype(tree: PyTree) -> Any:
+    return jnp.finfo(common_dtype(tree)).dtype
+
+
+def unit_gain(tree: PyTree, target: int = 0) -> jax.Array:
+    """The power of two that brings the largest entry near 2**target, so that squares fit."""
+    dtype = real_dtype(tree)
+    sizes = [jnp.max(jnp.abs(x), initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
+    largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, sizes, jnp.zeros((), dtype)))
+    limit = jnp.finfo(dtype).maxexp - 2
+    return jnp.ldexp(jnp.ones((), dtype), jnp.clip(target - jnp.frexp(largest)[1], -limit, limit))
+
+
+def total(tree: PyTree) -> jax.Array:
+    dtype = common_dtype(tree)
+    return sum((x.sum(dtype=dtype) for x in jax.tree.leaves(tree)), jnp.zeros((), dtype))
+
+
+def norm(tree: PyTree) -> jax.Array:
+    """The 2-norm of all entries, without overflow or underflow in their squares."""
+    gain = unit_gain(tree)
+    return sqrt(total(jax.tree.map(abs_squared, multiply(widen(tree), gain)))) / gain
+
+
+def select(condition: jax.Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def nan_unless(condition: jax.Array, tree: PyTree) -> PyTree:
+    """`tree`, or NaN throughout. As a product, so that derivatives are NaN too."""
+    return multiply(tree, jnp.where(condition, 1.0, jnp.nan))
+
+
+def multiply(tree: PyTree, factor: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf * jnp.asarray(factor, leaf.dtype), tree)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def conj(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.conj, tree)
+
+
+def add(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def subtract(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def divide(tree: PyTree, divisor: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf / jnp.asarray(divisor, leaf.dtype), tree)
+
+
+def conj_multiply(a: PyTree, b: PyTree) -> PyTree:
+    """conj(a) ⊙ b, in at least float32."""
+    return map_promoted(lambda x, y: x.conj() * y, a, b)
+
+
+def zeros(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: conform(jnp.zeros(leaf.shape, leaf.dtype), leaf), like)
+
+
+def positions(shape: tuple[int, ...], dtype: Any = jnp.uint32) -> jax.Array:
+    """0, 1, 2, … in `shape`. Unlike a reshaped range, it can be made in any sharding."""
+    result = jnp.zeros(shape, dtype)
+    for axis, length in enumerate(shape):
+        result = result * length + jax.lax.broadcasted_iota(dtype, shape, axis)
+    return result
+
+
+def irregular(like: jax.Array) -> jax.Array:
+    """Fixed numbers between 1/2 and 3/2, whose signed sums do not cancel exactly."""
+    steps = positions(like.shape)
+    # Squares times the golden ratio, modulo 1. A draw would take far longer to compile.
+    fractions = (steps * steps * jnp.uint32(0x9E3779B9)).astype(jnp.float32) * 2.0**-32
+    return conform((fractions + 0.5).astype(like.dtype), like)
+
+
+def conform(array: jax.Array, like: Any) -> jax.Array:
+    """Gives `array` the explicit sharding of `like`, and the manual axes that it varies over."""
+    target, actual = jax.typeof(like), jax.typeof(array)
+    if any(target.sharding.spec) and actual.sharding != target.sharding:
+        array = jax.reshard(array, target.sharding)
+    missing = target.manual_axis_type.varying - actual.manual_axis_type.varying
+    return jax.lax.pcast(array, tuple(missing), to="varying") if missing else array

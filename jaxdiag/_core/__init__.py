@@ -1,1 +1,0 @@
-"""Mechanics shared by every method: traced programs, probes, the chunked loop."""

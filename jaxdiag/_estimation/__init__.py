@@ -1,0 +1,1 @@
+"""The entry points and `Estimate`: check the arguments, run a method, report."""

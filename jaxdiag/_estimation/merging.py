@@ -1,0 +1,125 @@
+"""Pools estimates of one diagonal."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import mismatch
+from jaxdiag._estimation.result import NO_RUN, NUM_RUN_IDS, Estimate, from_summary
+from jaxdiag._sampling.summary import Kind, Summary, summarize, weighted_mean
+
+
+def merge(*estimates: Estimate) -> Estimate:
+    r"""Pools estimates of the same diagonal, made with different keys.
+
+    Plain Hutchinson estimates pool as if they were one run. Other unbiased ones give the mean
+    $\sum_j m_j \hat d_j / \sum_j m_j$, weighted by their products, with its error bars. An exact
+    diagonal takes all the weight. The result is `converged` if every estimate is.
+
+    Raises:
+        ValueError: If the estimates do not match, if one is a `MedianOfMeans`, whose bias would
+            survive, or if two share a key. Under `jit` the last two give NaN and
+            `converged=False`. An estimate remembers up to 64 of the keys behind it.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
+        >>> both = jd.merge(*(jd.diag_with_error(A, jax.random.key(i), 50) for i in (0, 1)))
+        >>> print(both.num_matvecs, f"{both.error:.2f}")
+        100 0.14
+
+    Reference:
+        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
+    """
+    _check_match(estimates)
+    if not trees.is_traced([(e.kind, e.run_ids) for e in estimates]):
+        _check_independent_and_unbiased(estimates)
+    return functools.reduce(_merge_two, estimates)
+
+
+@jax.jit
+def _merge_two(first: Estimate, second: Estimate) -> Estimate:
+    a, b = _widened(first), _widened(second)
+    counts = a.num_matvecs.astype(a.error.dtype), b.num_matvecs.astype(a.error.dtype)
+    share = counts[1] / sum(counts)
+    share = jnp.where(
+        a.kind == Kind.EXACT.value, 0, jnp.where(b.kind == Kind.EXACT.value, 1, share)
+    )
+    mean = weighted_mean(a, b, share)
+    are_means = (a.kind == Kind.MEAN.value) & (b.kind == Kind.MEAN.value)
+    merged = trees.select(are_means, _as_one_run(a, b, mean, *counts), mean)
+
+    ids = jnp.sort(jnp.concatenate([first.run_ids, second.run_ids]))
+    is_valid = ~jnp.any((ids[1:] == ids[:-1]) & (ids[1:] != NO_RUN))
+    is_valid &= (a.kind != Kind.BIASED.value) & (b.kind != Kind.BIASED.value)
+    diag, stderr, error = trees.nan_unless(is_valid, merged[:3])
+    merged = merged._replace(diag=diag, stderr=stderr, error=error)
+    return from_summary(merged, first.diag, ids[:NUM_RUN_IDS], first.converged & second.converged)
+
+
+def _as_one_run(a: Summary, b: Summary, mean: Summary, m: jax.Array, n: jax.Array) -> Summary:
+    """The squared deviations add up, with a term for the distance between the two means."""
+    pairs = (m + n) * (m + n - 1)
+    weights = m * (m - 1) / pairs, n * (n - 1) / pairs, m * n / (m + n) / pairs
+    gap = jax.tree.map(jnp.abs, trees.subtract(a.diag, b.diag))
+    parts = map(trees.multiply, (a.stderr, b.stderr, gap), map(jnp.sqrt, weights))
+    stderr = jax.tree.map(lambda *leaves: functools.reduce(jnp.hypot, leaves), *parts)
+    m, n = m.astype(jnp.float32), n.astype(jnp.float32)
+    return summarize(
+        mean.diag,
+        stderr,
+        mean.num_matvecs,
+        Kind.MEAN,
+        variance_dof=(m + n - 1) * jnp.minimum(a.variance_dof / (m - 1), b.variance_dof / (n - 1)),
+        blind_chance=a.blind_chance * b.blind_chance / 2,
+    )._replace(rounding=mean.rounding)
+
+
+def _widened(estimate: Estimate) -> Summary:
+    summary = Summary(*(getattr(estimate, name) for name in Summary._fields))
+    return summary._replace(diag=trees.widen(summary.diag), stderr=trees.widen(summary.stderr))
+
+
+def _check_match(estimates: tuple[Estimate, ...]) -> None:
+    if not estimates:
+        raise ValueError("`estimates` is empty. Pass at least one Estimate.")
+    for i, estimate in enumerate(estimates):
+        if not isinstance(estimate, Estimate):
+            raise TypeError(
+                f"`estimates[{i}]` is {checks.describe(estimate)}, not an Estimate. Pass results "
+                "of diag_with_error or diag_to_tolerance, and unpack a list: merge(*estimates)."
+            )
+        if np.ndim(estimate.error):
+            raise ValueError(
+                f"`estimates[{i}]` is a batch of estimates. Pass them one by one: "
+                "merge(*(jax.tree.map(lambda x: x[i], batch) for i in range(count)))."
+            )
+        difference = mismatch(estimates[0].diag, estimate.diag)
+        dtypes = [[x.dtype.name for x in jax.tree.leaves(e.diag)] for e in (estimate, estimates[0])]
+        if difference is None and dtypes[0] != dtypes[1]:
+            difference = f"dtypes {dtypes[0]} where {dtypes[1]} are expected"
+        if difference is not None:
+            raise ValueError(
+                f"`estimates[{i}]` does not match the first: its diagonal has {difference}. "
+                "Merge only estimates of the same operator."
+            )
+
+
+def _check_independent_and_unbiased(estimates: tuple[Estimate, ...]) -> None:
+    seen: set[int] = set()
+    for i, estimate in enumerate(estimates):
+        if int(estimate.kind) == Kind.BIASED:
+            raise ValueError(
+                f"`estimates[{i}]` is a MedianOfMeans, whose bias would survive the merge. "
+                "Run it once with the whole budget, or merge Hutchinson estimates."
+            )
+        ids = set(np.asarray(estimate.run_ids).tolist()) - {int(NO_RUN)}
+        if not seen.isdisjoint(ids):
+            raise ValueError(
+                f"`estimates[{i}]` shares a key with an earlier one, so it repeats its probes. "
+                "Give each run its own key, from jax.random.split or fold_in."
+            )
+        seen |= ids

@@ -1,0 +1,1 @@
+"""Everything that reads or rewrites a jaxpr, or names a primitive."""

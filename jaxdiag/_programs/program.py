@@ -1,0 +1,219 @@
+"""A traced function, split into its code and the arrays that it captured.
+
+`jit` keys its cache on a function's identity: a fresh closure compiles again, and an old one
+keeps the values it first saw. A `Program` is a pytree instead. Its arrays are leaves and its
+code compares by structure, so `jit` compiles once for each computation and never goes stale.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import fingerprint, jaxprs
+
+# A value is named by the number of its slot, unless it is a literal.
+Atom = int | jaxprs.Literal
+
+
+class Step(NamedTuple):
+    eqn: jaxprs.Equation
+    inputs: tuple[Atom, ...]
+    outputs: tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Code:
+    """A jaxpr as a flat list of steps, with nested `jit` calls inlined."""
+
+    steps: tuple[Step, ...]
+    data_slots: tuple[int, ...]
+    argument_slots: tuple[int, ...]
+    results: tuple[Atom, ...]
+    types: dict[int, Any]
+    argument_tree: Any
+    result_tree: Any
+    # False where no derivative can reach the data, so that rules for one do not matter.
+    differentiable: bool = True
+
+    @functools.cached_property
+    def dependent_slots(self) -> frozenset[int]:
+        """The slots whose values change with the arguments."""
+        slots = set(self.argument_slots)
+        for step in self.steps:
+            if step.eqn.effects or not slots.isdisjoint(slots_of(step.inputs)):
+                slots.update(step.outputs)
+        return frozenset(slots)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.dependent_slots.isdisjoint(slots_of(self.results))
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        def name(atom: Atom) -> Hashable:
+            return atom if isinstance(atom, int) else fingerprint.of_literal(atom)
+
+        rules: list[Hashable] = []
+        steps = []
+        for eqn, inputs, outputs in self.steps:
+            # An adjoint differentiates the dependent steps, whatever the caller does.
+            keep = self.differentiable or not self.dependent_slots.isdisjoint(outputs)
+            key = fingerprint.of_equation(eqn, rules if keep else [])
+            steps.append((key, *map(name, inputs), outputs))
+        inputs_key = tuple((s, self.types[s]) for s in (*self.data_slots, *self.argument_slots))
+        results = tuple(map(name, self.results))
+        return self.argument_tree, self.result_tree, inputs_key, *steps, results, *rules
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Code) and self._key == other._key)
+
+    def __repr__(self) -> str:
+        return f"Code({len(self.steps)} steps)"
+
+    def specs(self, atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
+        avals: list[Any] = [self.types[a] if isinstance(a, int) else a.aval for a in atoms]
+        return [trees.spec_of_type(aval, aval.dtype) for aval in avals]
+
+    def primitive_names(self) -> set[str]:
+        return {eqn.primitive.name for step in self.steps for eqn in jaxprs.walk(step.eqn)}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A callable pytree, whose leaves are the arrays that the traced function captured."""
+
+    data: tuple[jax.Array, ...]
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    @property
+    def argument_specs(self) -> tuple[PyTree, ...]:
+        return self.code.argument_tree.unflatten(self.code.specs(self.code.argument_slots))
+
+    @property
+    def result_specs(self) -> PyTree:
+        return self.code.result_tree.unflatten(self.code.specs(self.code.results))
+
+    def __call__(self, *args: PyTree, binder: jaxprs.Binder = jaxprs.bind) -> PyTree:
+        return self.finish(self.code.steps, self.data_values(), args, binder)
+
+    def data_values(self) -> dict[int, Any]:
+        return dict(zip(self.code.data_slots, self.data, strict=True))
+
+    def finish(
+        self,
+        steps: Iterable[Step],
+        known: dict[int, Any],
+        args: tuple[PyTree, ...],
+        binder: jaxprs.Binder,
+    ) -> PyTree:
+        """The program's result, from the values already `known` and the `steps` still to run."""
+        leaves = self.code.argument_tree.flatten_up_to(args)
+        arguments = dict(zip(self.code.argument_slots, leaves, strict=True))
+        return self.results(run_steps(steps, known | arguments, binder))
+
+    def results(self, values: dict[int, Any]) -> PyTree:
+        results = [jnp.asarray(value) for value in read(self.code.results, values)]
+        return self.code.result_tree.unflatten(results)
+
+
+def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
+    """Traces `fn` with the values that it captures now."""
+    # The fresh lambda keeps JAX from answering with an earlier trace of `fn`.
+    jaxpr, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*specs)
+    numbers = itertools.count()
+    types: dict[int, Any] = {}
+    data: dict[int, tuple[int, Any]] = {}
+    steps: list[Step] = []
+
+    def new_slot(var: Any) -> int:
+        types[slot := next(numbers)] = var.aval
+        return slot
+
+    def inline(jaxpr: Any, arguments: Sequence[Atom]) -> list[Atom]:
+        body, consts = jaxprs.unpack(jaxpr)
+        atoms = dict(zip(body.invars, arguments, strict=True))
+        for var, value in zip(body.constvars, consts, strict=True):
+            if id(value) not in data:
+                data[id(value)] = new_slot(var), value
+            atoms[var] = data[id(value)][0]
+
+        def rename(variables: Sequence[Any]) -> list[Atom]:
+            return [v if isinstance(v, jaxprs.Literal) else atoms[v] for v in variables]
+
+        for eqn in body.eqns:
+            outputs: Sequence[Any]
+            if (callee := jaxprs.plain_call_body(eqn)) is not None:
+                outputs = inline(callee, rename(eqn.invars))
+            else:
+                outputs = tuple(map(new_slot, eqn.outvars))
+                steps.append(Step(eqn, tuple(rename(eqn.invars)), outputs))
+            atoms.update(zip(eqn.outvars, outputs, strict=True))
+        return rename(body.outvars)
+
+    argument_slots = tuple(map(new_slot, jaxpr.jaxpr.invars))
+    results = tuple(inline(jaxpr, argument_slots))
+    code = Code(
+        steps=tuple(steps),
+        data_slots=tuple(slot for slot, _ in data.values()),
+        argument_slots=argument_slots,
+        results=results,
+        types=types,
+        argument_tree=jax.tree.structure(specs),
+        result_tree=jax.tree.structure(result),
+    )
+    return Program(tuple(_snapshot(value) for _, value in data.values()), code)
+
+
+def share_compilation(arguments: PyTree) -> PyTree:
+    """Lets the programs among a call's `arguments` reuse code compiled for equal ones.
+
+    Custom derivative rules (`jax.nn.relu` has one) cannot be compared, so they make every trace
+    look new. A call on concrete arrays is never differentiated, and may ignore them.
+    """
+    if trees.is_traced(arguments):
+        return arguments
+
+    def relax(node: Any) -> Any:
+        if not isinstance(node, Program):
+            return node
+        return Program(node.data, dataclasses.replace(node.code, differentiable=False))
+
+    return jax.tree.map(relax, arguments, is_leaf=lambda node: isinstance(node, Program))
+
+
+def run_steps(
+    steps: Iterable[Step], known: dict[int, Any], binder: jaxprs.Binder
+) -> dict[int, Any]:
+    values = dict(known)
+    for eqn, inputs, outputs in steps:
+        values.update(zip(outputs, binder(eqn, read(inputs, values)), strict=True))
+    return values
+
+
+def read(atoms: Iterable[Atom], values: dict[int, Any]) -> list[Any]:
+    return [values[atom] if isinstance(atom, int) else atom.val for atom in atoms]
+
+
+def slots_of(atoms: Iterable[Atom]) -> list[int]:
+    return [atom for atom in atoms if isinstance(atom, int)]
+
+
+def _snapshot(value: Any) -> Any:
+    # A NumPy array can be changed in place while a program still holds it.
+    return jnp.array(value) if isinstance(value, np.ndarray) else value

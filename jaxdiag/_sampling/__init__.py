@@ -1,0 +1,1 @@
+"""What methods are built from: probes, colours, the chunked loop, moments and sketches."""

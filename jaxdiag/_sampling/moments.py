@@ -1,0 +1,128 @@
+"""The mean of a stream of samples and its standard error, from plain sums.
+
+A sample is a response y with an optional regressor w. The estimate is the least-squares slope
+Σ conj(w) y / Σ |w|², which without a regressor is the mean.
+
+The first few samples give a shift, which keeps a large mean from cancelling the variance, and a
+gain, which keeps squares in range. The rest is linear, so one reduction joins any number of
+devices and a gradient stores nothing.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.loop import Loop, even_chunk_size
+
+# Leaves room above for outliers, and far more below for entries much smaller than the largest.
+_SCALED_EXPONENT = 20
+# A slope fitted to fewer samples can be wild, and is then no good as a shift.
+_LEAST_REGRESSION_HEAD = 4
+
+
+class Samples(NamedTuple):
+    loop: Loop
+    sample: Callable[[jax.Array], tuple[PyTree, PyTree]]
+    has_regressor: bool = False
+
+
+class Sums(NamedTuple):
+    """Of the shifted and scaled response r: Σ conj(w) r, Σ |r|², and Σ |w|² if there is a w."""
+
+    products: PyTree
+    squares: PyTree
+    weights: PyTree
+
+
+class Moments(NamedTuple):
+    shift: PyTree
+    gain: PyTree
+    sums: Sums
+    num_samples: jax.Array
+
+
+def mean(samples: Samples, count: int) -> PyTree:
+    """The estimate alone, which needs no shift."""
+
+    def term(index: jax.Array) -> tuple[PyTree, PyTree]:
+        return _products_and_weights(*samples.sample(index))
+
+    products, weights = samples.loop.sum(term, count)
+    return _slope(products, weights, count)
+
+
+def gather(samples: Samples, count: int) -> Moments:
+    """The moments of the first `count` samples."""
+    local = dataclasses.replace(samples.loop, mesh=None)
+    # A whole chunk, unless every device would repeat it or it would otherwise never be stored.
+    is_costly = samples.loop.mesh is not None or local.one_pass
+    size = 1 if is_costly else even_chunk_size(count, local.chunk_size)
+    size = min(max(size, _LEAST_REGRESSION_HEAD if samples.has_regressor else 1), count)
+    head = local.map(samples.sample, size)
+
+    def summed(stacks: PyTree) -> PyTree:
+        return jax.tree.map(local.backend.sum_chunk, stacks)
+
+    products, weights = summed(_products_and_weights(*head))
+    shift = jax.lax.stop_gradient(_slope(products, weights, size))
+    gain = jax.tree.map(lambda leaf: trees.unit_gain(leaf, _SCALED_EXPONENT), head[0])
+    sums = summed(jax.vmap(lambda sample: _terms(shift, gain, *sample))(head))
+    moments = Moments(shift, gain, sums, jnp.int32(size))
+    return extend(moments, samples, count - size) if count > size else moments
+
+
+def extend(moments: Moments, samples: Samples, count: int, repeats: Any = None) -> Moments:
+    """`moments` with the next `count` samples, or `repeats` times as many."""
+    shift, gain, sums, start = moments
+
+    # As the two parts of a complex number, both sums come from one pass.
+    packs = samples.loop.one_pass and not any(map(trees.is_complex, jax.tree.leaves(shift)))
+
+    def term(index: jax.Array) -> PyTree:
+        terms = _terms(shift, gain, *samples.sample(index))
+        return (jax.tree.map(jax.lax.complex, *terms[:2]), terms.weights) if packs else terms
+
+    more = samples.loop.sum(term, count, start, repeats=repeats)
+    if packs:
+        more = Sums(jax.tree.map(jnp.real, more[0]), jax.tree.map(jnp.imag, more[0]), more[1])
+    num_samples = start + count * (1 if repeats is None else repeats)
+    return Moments(shift, gain, trees.add(sums, more), num_samples)
+
+
+def mean_and_stderr(moments: Moments) -> tuple[PyTree, PyTree]:
+    shift, gain, (products, squares, weights), count = moments
+    slope = _slope(products, weights, count)
+    explained = jax.tree.map(jnp.real, trees.conj_multiply(slope, products))
+    variance = _slope(trees.divide(trees.subtract(squares, explained), count - 1), weights, count)
+
+    def stderr(variance: jax.Array, slope: jax.Array, squares: jax.Array, gain: Any) -> jax.Array:
+        # Where the squares underflowed, the distance from the shift stands in for the spread.
+        return jnp.where(squares == 0, jnp.abs(slope), trees.sqrt(variance.real)) / gain
+
+    diag = trees.add(shift, jax.tree.map(trees.divide, slope, gain))
+    return diag, jax.tree.map(stderr, variance, slope, squares, gain)
+
+
+def _terms(shift: PyTree, gain: PyTree, response: PyTree, regressor: PyTree) -> Sums:
+    fit = shift if regressor is None else trees.map_promoted(jnp.multiply, shift, regressor)
+    residual = jax.tree.map(trees.multiply, trees.subtract(response, fit), gain)
+    products, weights = _products_and_weights(residual, regressor)
+    return Sums(products, jax.tree.map(trees.abs_squared, residual), weights)
+
+
+def _products_and_weights(response: PyTree, regressor: PyTree) -> tuple[PyTree, PyTree]:
+    if regressor is None:
+        return response, None
+    weights = jax.tree.map(trees.abs_squared, trees.widen(regressor))
+    return trees.conj_multiply(regressor, response), weights
+
+
+def _slope(products: PyTree, weights: PyTree, count: Any) -> PyTree:
+    if weights is None:
+        return trees.divide(products, count)
+    return trees.map_promoted(jnp.divide, products, weights)

@@ -1,0 +1,109 @@
+"""What a method reports: a diagonal, and what its samples say about the error."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.probes import Probes
+
+# The worst kurtosis of one entry's samples. It is that of g² for Gaussian probes, which also
+# stand in for a user's own.
+_KURTOSIS: dict[Any, float] = {"rademacher": 3.0, "uniform": 5.4, "gaussian": 15.0}
+
+
+class Kind(enum.IntEnum):
+    """How an estimate may be merged. A stored format: the numbers must not change."""
+
+    MEAN = 0  # of independent samples, one for each product
+    UNBIASED = 1
+    EXACT = 2
+    BIASED = 3
+
+
+class Summary(NamedTuple):
+    """The fields are those of the same name in `Estimate`, with trees in at least float32."""
+
+    diag: PyTree
+    stderr: PyTree
+    error: jax.Array
+    num_matvecs: jax.Array
+    error_dof: jax.Array
+    variance_dof: jax.Array
+    blind_chance: jax.Array
+    rounding: jax.Array
+    kind: jax.Array
+
+
+def summarize(
+    diag: PyTree,
+    stderr: PyTree,
+    num_matvecs: Any,
+    kind: Any,
+    *,
+    variance_dof: Any,
+    blind_chance: Any = 0.0,
+    rounding_units: float = 1.0,
+) -> Summary:
+    error = trees.norm(stderr)
+    return Summary(
+        diag=diag,
+        stderr=stderr,
+        error=error,
+        num_matvecs=jnp.asarray(num_matvecs, jnp.int32),
+        error_dof=_least_dof(stderr),
+        variance_dof=jnp.asarray(variance_dof, jnp.float32),
+        blind_chance=jnp.asarray(blind_chance, jnp.float32),
+        rounding=rounding_units * float(jnp.finfo(error.dtype).eps) * trees.norm(diag),
+        kind=jnp.asarray(kind, jnp.int32),
+    )
+
+
+def summarize_samples(
+    diag: PyTree, stderr: PyTree, num_matvecs: Any, count: Any, kind: Kind, probes: Probes
+) -> Summary:
+    """For error bars from `count` independent samples, made with `probes`."""
+    free = jnp.asarray(count - 1, jnp.float32)
+    kurtosis = _KURTOSIS[probes if isinstance(probes, str) else "gaussian"]
+    # Signs can agree in every sample, and so show no spread. A user's probes may be signs.
+    blind_chance = 0.0 if probes in ("gaussian", "uniform") else jnp.exp2(-free)
+    dof = free * 2 / (kurtosis - 1)
+    return summarize(diag, stderr, num_matvecs, kind, variance_dof=dof, blind_chance=blind_chance)
+
+
+def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
+    """The mean of two independent estimates, in which `b` has the weight `share`."""
+
+    def blend(fn: Any, x: PyTree, y: PyTree) -> PyTree:
+        return jax.tree.map(fn, trees.multiply(x, 1 - share), trees.multiply(y, share))
+
+    def worse(fn: Any, x: jax.Array, y: jax.Array) -> jax.Array:
+        return jnp.where(share == 0, x, jnp.where(share == 1, y, fn(x, y)))
+
+    return Summary(
+        diag=blend(jnp.add, a.diag, b.diag),
+        stderr=blend(jnp.hypot, a.stderr, b.stderr),
+        error=blend(jnp.hypot, a.error, b.error),
+        num_matvecs=a.num_matvecs + b.num_matvecs,
+        error_dof=worse(jnp.minimum, a.error_dof, b.error_dof),
+        variance_dof=worse(jnp.minimum, a.variance_dof, b.variance_dof),
+        blind_chance=worse(jnp.maximum, a.blind_chance, b.blind_chance),
+        rounding=blend(jnp.add, a.rounding, b.rounding),
+        kind=worse(lambda *_: int(Kind.UNBIASED), a.kind, b.kind),
+    )
+
+
+def _least_dof(stderr: PyTree) -> jax.Array:
+    """A lower bound on tr(Σ)²/tr(Σ²), for the error's covariance Σ.
+
+    Two entries' errors have the covariance AᵢⱼAⱼᵢ, so what lies off Σ's diagonal weighs no more
+    than what lies on it.
+    """
+    stderr = jax.lax.stop_gradient(stderr)
+    variances = jax.tree.map(jnp.square, trees.multiply(stderr, trees.unit_gain(stderr)))
+    squares = trees.total(jax.tree.map(jnp.square, variances))
+    dof = trees.total(variances) ** 2 / jnp.where(squares > 0, 2 * squares, 1)
+    return jnp.maximum(dof, 1).astype(jnp.float32)

@@ -1,0 +1,83 @@
+"""The Lanczos process, and the functions of a matrix that it approximates."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._arrays.trees import PyTree
+
+Scalar = Callable[[jax.Array], jax.Array]
+
+# Inexact products make a matrix look a little asymmetric.
+_LARGEST_ASYMMETRY = 1e-2
+
+
+class Ritz(NamedTuple):
+    """A vector as Σⱼ weightsⱼ uⱼ, for approximate eigenvectors uⱼ = basis · rotation eⱼ."""
+
+    values: jax.Array
+    weights: jax.Array
+    basis: Stack
+    rotation: jax.Array
+    residuals: jax.Array  # A uⱼ − valuesⱼ uⱼ is this times one unit vector
+
+    def expand(self, gains: jax.Array) -> PyTree:
+        """g(A) times the vector, from g at the Ritz values."""
+        return stacks.combine(self.basis, stacks.matmul(self.rotation, gains * self.weights))
+
+
+def decompose(product: Callable[[PyTree], PyTree], vector: PyTree, steps: int) -> Ritz:
+    """`steps` products with a Hermitian matrix. Each new vector is orthogonalised twice."""
+    length = trees.norm(vector)
+    eps = float(jnp.finfo(length.dtype).eps)
+
+    def step(carry: tuple[Stack, PyTree], index: jax.Array) -> tuple[PyTree, PyTree]:
+        basis, current = carry
+        basis = jax.tree.map(lambda stack, leaf: stack.at[index].set(leaf), basis, current)
+        image = product(current)
+        overlaps = stacks.inner(basis, image)
+        rest = stacks.project_out(trees.subtract(image, stacks.combine(basis, overlaps)), basis)
+        beta = trees.norm(rest)
+        # Once the space is exhausted, the remaining vectors are zero.
+        beta = jnp.where(beta <= 8 * eps * trees.norm(image), 0, beta)
+        following = trees.multiply(trees.divide(rest, jnp.where(beta == 0, 1, beta)), beta != 0)
+        return (basis, following), (overlaps, beta)
+
+    start = trees.divide(vector, jnp.where(length == 0, 1, length))
+    empty = jax.tree.map(lambda leaf: jax.lax.broadcast(jnp.zeros_like(leaf), (steps,)), vector)
+    (basis, _), (overlaps, betas) = jax.lax.scan(step, (empty, start), jnp.arange(steps))
+    alphas = jnp.diag(overlaps).real
+    # The overlaps of a Hermitian matrix are the tridiagonal's entries, and nothing more.
+    expected = (jnp.diag(alphas) + jnp.diag(betas[:-1], -1)).astype(overlaps.dtype)
+    is_hermitian = trees.norm(overlaps - expected) <= _LARGEST_ASYMMETRY * trees.norm(expected)
+    # The idle steps repeat the first entry, which lies within the spectrum.
+    alphas = alphas.at[1:].set(jnp.where(betas[:-1] == 0, alphas[0], alphas[1:]))
+    gain = trees.unit_gain((alphas, betas))
+    tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
+    values, rotation = jnp.linalg.eigh(tridiagonal * gain)
+    weights = trees.nan_unless(is_hermitian, length * rotation[0])
+    return Ritz(values / gain, weights, basis, rotation, betas[-1] * rotation[-1])
+
+
+def apply_function(f: Scalar, ritz: Ritz, rtol: float) -> PyTree:
+    """f(A) times the vector, or NaN if its estimated relative error is above `rtol`."""
+    # The zero vector has no Ritz values of its own, and f may be infinite at those it is given.
+    gains = jnp.where(ritz.weights == 0, 0, f(ritz.values))
+    # The error is g(A) times a unit vector, and this is g at the Ritz values.
+    slopes = jnp.nan_to_num(divided_differences(f, ritz.values, ritz.values), posinf=0, neginf=0)
+    errors = stacks.matmul(slopes, ritz.residuals * ritz.weights)
+    error = trees.norm(errors) / len(errors) ** 0.5
+    return trees.nan_unless(error <= rtol * trees.norm(gains * ritz.weights), ritz.expand(gains))
+
+
+def divided_differences(f: Scalar, x: jax.Array, y: jax.Array) -> jax.Array:
+    """(f(xᵢ) − f(yⱼ)) / (xᵢ − yⱼ), or the derivative where that agrees to within rounding."""
+    fx, dx = (part[:, None] for part in jax.jvp(f, (x,), (jnp.ones_like(x),)))
+    fy, dy = (part[None] for part in jax.jvp(f, (y,), (jnp.ones_like(y),)))
+    gap, rise, slope = x[:, None] - y[None], fx - fy, (dx + dy) / 2
+    noise = 4 * float(jnp.finfo(x.dtype).eps) * (jnp.abs(fx) + jnp.abs(fy))
+    return jnp.where(jnp.abs(slope * gap - rise) <= noise, slope, rise / gap)

@@ -1,0 +1,70 @@
+"""Each example runs at a small size, and prints what it should."""
+
+import importlib
+import pathlib
+import re
+import sys
+
+import jax
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+pytestmark = pytest.mark.slow
+EXAMPLES = pathlib.Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def main(name, *arguments):
+        monkeypatch.syspath_prepend(EXAMPLES)
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        with jax.numpy_rank_promotion("allow"):
+            importlib.import_module(name).main()
+        return capsys.readouterr().out
+
+    return main
+
+
+def assert_error_is_as_predicted(output, rtol):
+    _, measured, predicted = map(float, output.splitlines()[-1].split())
+    np.testing.assert_allclose(measured, predicted, rtol=rtol)
+
+
+def test_hessian_digits(run):
+    assert_error_is_as_predicted(run("hessian_digits", "--width", 4, "--budgets", 256), 0.3)
+
+
+def test_matrix_market(run, tmp_path):
+    matrix = scipy.sparse.random_array((300, 300), density=0.05, rng=0) + scipy.sparse.eye(300)
+    scipy.io.mmwrite(tmp_path / "a.mtx", matrix)
+    assert_error_is_as_predicted(run("matrix_market", tmp_path / "a.mtx", "--budgets", 64), 0.2)
+
+
+# What each prints, and the range that every such figure must lie in.
+PLOTTING = {
+    "paper": (r"predicted error (\S+)", 0.95, 1.05),
+    "gaussian_process": (r"relative error (\S+)", 0, 0.02),
+    "centrality": (r"relative error (\S+)", 0, 0.01),
+    "tomography": (r"relative error (\S+)", 0, 0.15),
+    "compare_methods": (r"relative error (\S+)", 0, 5),
+    "pruning": (r"(\S+)% accurate", 10, 100),
+    "laplace": (r"(\S+)% accurate", 70, 100),
+    "train_digits": (r"\| (\S+)% \|", 30, 100),
+}
+
+
+@pytest.mark.parametrize("name", PLOTTING)
+def test_examples_that_plot(run, name, tmp_path):
+    pattern, low, high = PLOTTING[name]
+    figures = list(map(float, re.findall(pattern, run(name, "--small", "--out", tmp_path))))
+    assert figures and all(low <= figure <= high for figure in figures), figures
+    assert len(list(tmp_path.glob("*.png"))) == 1
+
+
+def test_no_example_is_left_out():
+    scripts = {path.stem for path in EXAMPLES.glob("*.py") if "__main__" in path.read_text("utf-8")}
+    # One has a test of its own, and one downloads a model.
+    others = {"hessian_digits", "matrix_market", "many_hosts", "gpt2_curvature"}
+    assert scripts == {*PLOTTING, *others}
