@@ -11,8 +11,7 @@ import workloads
 from matfree import stochtrace
 
 import jaxdiag as jd
-from jaxdiag._programs import backends, staging
-from jaxdiag._sampling.loop import Loop
+from jaxdiag._sampling.products import Kernel, Products
 from jaxdiag.operators._convert import as_operator
 
 
@@ -20,12 +19,12 @@ def bare_products(work: workloads.Workload, chunk: int, form: str) -> Callable[[
     """`m` products and no probes: chained output to input, or summed over multiples of one."""
 
     def run(data: Any, vectors: Any) -> Any:
-        product = as_operator(work.operator(data), work.like).product
+        operator = as_operator(work.operator(data), work.like)
 
-        def on(backend: backends.Backend) -> Any:
-            apply = staging.stage(product, backend.binder)
+        def on(kernel: Kernel) -> Any:
+            apply = kernel.apply
             if form == "summed":
-                return Loop(backend, chunk).sum(
+                return kernel.loop.sum(
                     lambda i: apply(jax.tree.map(lambda v: v * i, vectors)), work.m
                 )
             apply = jax.vmap(apply) if chunk > 1 else apply
@@ -35,7 +34,7 @@ def bare_products(work: workloads.Workload, chunk: int, form: str) -> Callable[[
                 lambda v, _: (apply(v), None), vectors, length=work.m // chunk, unroll=unroll
             )[0]
 
-        return backends.dispatch(on)
+        return Products(operator, chunk, None).run(on, work.m)
 
     batch = (chunk,) if chunk > 1 and form != "summed" else ()
     vectors = jax.tree.map(lambda leaf: jnp.zeros(batch + leaf.shape), work.like)

@@ -13,24 +13,23 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
-from jaxdiag.operators._roots import DiagonalRoot, Root, SoftmaxRoot
+from jaxdiag._programs import failures
+from jaxdiag.operators._roots import DiagonalRoot, KnownLoss, Root, SoftmaxRoot
 
 __all__ = ["sigmoid_cross_entropy", "softmax_cross_entropy", "squared_error"]
 
 
 def _with_root(
     root: Callable[[jax.Array, jax.Array], Root], num_class_axes: int = 0
-) -> Callable[[Any], Any]:
+) -> Callable[[Any], KnownLoss]:
     """Gives a loss its curvature, from the outputs and the roots of the labels' shares."""
 
-    def decorate(loss: Any) -> Any:
+    def decorate(loss: Any) -> KnownLoss:
         def root_at(outputs: Any, targets: Any) -> Root:
             wide, _, shares = _checked(outputs, targets, num_class_axes)
             return root(wide, jnp.sqrt(shares))
 
-        loss._root = root_at
-        loss._weights = lambda targets: _split(targets)[1]
-        return loss
+        return KnownLoss(loss, root_at, lambda targets: _split(targets)[1])
 
     return decorate
 
@@ -57,9 +56,14 @@ def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
             f"`targets` holds {checks.describe(labels)}, but labels must be integers. "
             "Pass class indices, not one-hot vectors."
         )
+    classes = logits.shape[-1]
     labels = labels.astype(jnp.int32)
     chosen = jnp.take_along_axis(jax.nn.log_softmax(logits), labels[..., None], -1, mode="clip")
-    is_label = (labels >= 0) & (labels < logits.shape[-1])
+    is_label = failures.checked(
+        (labels >= 0) & (labels < classes),
+        f"The result is NaN because `targets` holds a label out of range for {classes} classes. "
+        f"Pass labels from 0 to {classes - 1}, or mask others with targets=(labels, labels >= 0).",
+    )
     return _weighted_sum(-chosen[..., 0] * jnp.where(is_label, 1.0, jnp.nan), shares)
 
 

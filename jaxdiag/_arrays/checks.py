@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdiag._arrays import sharding
+
 _LARGEST_COUNT = 2**31 - 1
 
 
@@ -112,14 +114,13 @@ def mesh(value: Any, matrix: Any) -> jax.sharding.Mesh | None:
             "Leave `mesh` out, or call this outside."
         )
     leaves = jax.tree.leaves((matrix, matrix.like))
-    shardings = [jax.typeof(leaf).sharding for leaf in leaves]
-    for other in (context, *(sharding.mesh for sharding in shardings)):
+    for other in (context, *(jax.typeof(leaf).sharding.mesh for leaf in leaves)):
         if not other.empty and other != value.abstract_mesh:
             raise ValueError(
                 f"`mesh` is {value}, but the operator's arrays or jax.set_mesh use another mesh, "
                 f"{other}. Pass that one, or leave `mesh` out."
             )
-    if any(any(sharding.spec) for sharding in shardings):
+    if any(map(sharding.is_explicit, leaves)):
         raise ValueError(
             "`mesh` gives every device the whole operator, but that is sharded over explicit "
             "axes. Leave `mesh` out to keep the sharding, or replicate the operator's arrays."

@@ -8,20 +8,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+from jax import lax
 
 from jaxdiag._arrays import sharding, trees
 from jaxdiag._arrays.trees import PyTree
 
 Stack = PyTree
 
-# In units of rounding: enough for a Cholesky factorisation of any computed Gram matrix.
-_GRAM_SHIFT = 32
-_CHOLESKY_PASSES = 3
+_LARGEST_SMALL = 2**16
 
 
 def width(stack: Stack) -> int:
     return len(jax.tree.leaves(stack)[0])
+
+
+def repeat(vector: PyTree, count: int) -> Stack:
+    return jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), vector)
+
+
+def padded(stack: Stack, count: int) -> Stack:
+    """The stack with zero columns after its own, `count` in all."""
+    return jax.tree.map(
+        lambda x: jnp.pad(x, [(0, count - len(x))] + [(0, 0)] * (x.ndim - 1)), stack
+    )
 
 
 def inner(a: Stack, b: Stack) -> jax.Array:
@@ -49,43 +58,46 @@ def weigh(stack: Stack, weights: jax.Array) -> Stack:
     )
 
 
-def total(stack: Stack) -> PyTree:
-    """The sum of the columns."""
-    return combine(stack, jnp.ones(width(stack)))
+def is_small(stack: Stack) -> bool:
+    """Whether a few more copies of it cost less than compiling a loop that avoids them."""
+    return trees.size(stack) <= _LARGEST_SMALL
 
 
-def shift(stack: Stack, vector: PyTree) -> Stack:
-    """Each column plus `vector`."""
-    return jax.tree.map(lambda x, y: x + y[None].astype(x.dtype), stack, vector)
+def sum_products(a: Stack, b: Stack) -> PyTree:
+    """Σⱼ conj(aⱼ) ⊙ bⱼ, the diagonal of B Aᴴ."""
+    if is_small(b):
+        return jax.tree.map(lambda leaf: leaf.sum(0), trees.conj_multiply(a, b))
+
+    def add(total: PyTree, pair: tuple[PyTree, PyTree]) -> tuple[PyTree, None]:
+        return trees.add(total, trees.conj_multiply(*pair)), None
+
+    return lax.scan(add, zero_column(b), (a, b))[0]
+
+
+def zero_column(stack: Stack) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), stack)
 
 
 def project_out(stack: Stack, basis: Stack) -> Stack:
     return trees.subtract(stack, combine(basis, inner(basis, stack)))
 
 
-def orthonormalize(stack: Stack, against: Stack | None = None) -> Stack:
-    """An orthonormal basis of the columns' span. Directions that they lack may come out as zero.
+def thinned(stack: Stack, most: int) -> Stack:
+    """About `most` of the rows, evenly spread. A leaf that is split over devices stays whole."""
+    rows = trees.size(stack) // width(stack)
 
-    This is shifted Cholesky QR, repeated. The largest entry should be near 1.
-    """
-    dtype = trees.common_dtype(stack)
-    eps, identity = float(jnp.finfo(dtype).eps), jnp.eye(width(stack), dtype=dtype)
-    for _ in range(_CHOLESKY_PASSES):
-        stack = stack if against is None else project_out(stack, against)
-        gram = inner(stack, stack)
-        ridge = _GRAM_SHIFT * eps * (jnp.linalg.norm(jax.lax.stop_gradient(gram)) + eps**2)
-        stack = combine(stack, inverse_root(gram + trees.multiply(identity, ridge)))
-    # A Newton step removes what the shift left, and cannot fail where columns are zero.
-    return combine(stack, 1.5 * identity - 0.5 * inner(stack, stack))
+    def thin(leaf: jax.Array) -> jax.Array:
+        if (
+            rows <= most
+            or leaf.size < 2
+            or sharding.is_explicit(leaf)
+            or sharding.most_shards(leaf) > 1
+        ):
+            return leaf
+        # An odd stride is less likely to follow the period of a grid.
+        return leaf.reshape(len(leaf), -1)[:, :: rows // most | 1]
 
-
-def inverse_root(matrix: jax.Array) -> jax.Array:
-    """The upper triangular T for which T Tᴴ is the inverse of a positive definite `matrix`."""
-    return triangular_inverse(jnp.linalg.cholesky(matrix).conj().T)
-
-
-def triangular_inverse(upper: jax.Array) -> jax.Array:
-    return solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
+    return jax.tree.map(thin, stack)
 
 
 def matmul(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 PyTree = Any
 Matvec = Callable[[PyTree], PyTree]
@@ -100,13 +102,26 @@ def real_dtype(tree: PyTree) -> Any:
     return jnp.finfo(common_dtype(tree)).dtype
 
 
-def unit_gain(tree: PyTree, target: int = 0) -> jax.Array:
-    """The power of two that brings the largest entry near 2**target, so that squares fit."""
+def largest(tree: PyTree) -> jax.Array:
+    """The size of the largest entry."""
     dtype = real_dtype(tree)
     sizes = [jnp.max(jnp.abs(x), initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
-    largest = jax.lax.stop_gradient(functools.reduce(jnp.maximum, sizes, jnp.zeros((), dtype)))
-    limit = jnp.finfo(dtype).maxexp - 2
-    return jnp.ldexp(jnp.ones((), dtype), jnp.clip(target - jnp.frexp(largest)[1], -limit, limit))
+    return functools.reduce(jnp.maximum, sizes) if sizes else jnp.zeros((), dtype)
+
+
+def unit_gain(tree: PyTree, target: int = 0) -> jax.Array:
+    """The power of two that brings the largest entry near 2**target, so that squares fit."""
+    size = largest(lax.stop_gradient(tree))
+    # On the exponent's bits: `frexp` and `ldexp` take many times as long to compile.
+    info = jnp.finfo(size.dtype)
+    whole = np.dtype(f"int{info.bits}").type
+    bias, shift = info.maxexp - 1, whole(info.nmant)
+    exponent = lax.shift_right_logical(lax.bitcast_convert_type(size, whole), shift)
+    wanted = lax.clamp(
+        whole(1), lax.sub(whole(2 * bias - 1 + target), exponent), whole(2 * bias - 1)
+    )
+    gain = lax.bitcast_convert_type(lax.shift_left(wanted, shift), size.dtype)
+    return jnp.where((size > 0) & (size < jnp.inf), gain, 2.0**target)
 
 
 def total(tree: PyTree) -> jax.Array:
@@ -166,7 +181,7 @@ def positions(shape: tuple[int, ...], dtype: Any = jnp.uint32) -> jax.Array:
     """0, 1, 2, … in `shape`. Unlike a reshaped range, it can be made in any sharding."""
     result = jnp.zeros(shape, dtype)
     for axis, length in enumerate(shape):
-        result = result * length + jax.lax.broadcasted_iota(dtype, shape, axis)
+        result = result * length + lax.broadcasted_iota(dtype, shape, axis)
     return result
 
 
@@ -178,10 +193,15 @@ def irregular(like: jax.Array) -> jax.Array:
     return conform((fractions + 0.5).astype(like.dtype), like)
 
 
+def witness(like: PyTree) -> PyTree:
+    """A fixed vector with no pattern, to check an identity on."""
+    return jax.tree.map(lambda leaf: irregular(leaf) - 1, like)
+
+
 def conform(array: jax.Array, like: Any) -> jax.Array:
     """Gives `array` the explicit sharding of `like`, and the manual axes that it varies over."""
     target, actual = jax.typeof(like), jax.typeof(array)
     if any(target.sharding.spec) and actual.sharding != target.sharding:
         array = jax.reshard(array, target.sharding)
     missing = target.manual_axis_type.varying - actual.manual_axis_type.varying
-    return jax.lax.pcast(array, tuple(missing), to="varying") if missing else array
+    return lax.pcast(array, tuple(missing), to="varying") if missing else array

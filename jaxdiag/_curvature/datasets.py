@@ -1,6 +1,7 @@
 """Averages a diagonal over a data set that comes in batches."""
 
-from collections.abc import Callable, Iterable, Sized
+import inspect
+from collections.abc import Callable, Iterable, Sequence, Sized
 from typing import Any
 
 import jax
@@ -8,7 +9,11 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._curvature.batches import NetworkFunction, as_dicts, restore_mappings
+from jaxdiag._curvature.normalizers import Weigher
 from jaxdiag._estimation.progress import Bar
+from jaxdiag._programs import failures
+from jaxdiag._programs.program import NEEDS_VALUES, trace
 
 
 def average_over_batches(
@@ -30,8 +35,9 @@ def average_over_batches(
         params: The parameters.
         batches: Pairs `(inputs, targets)`, of any sizes.
         key: A key, if `curvature_fn` takes one. Each batch gets its own from it.
-        weight_fn: $w_b$ from `(inputs, targets)`. By default it is what the loss divides by: the
-            sum of the weights for one of `jd.losses`, and otherwise the number of examples.
+        weight_fn: $w_b$ from `(inputs, targets)`. By default it is what the loss divides by,
+            which is read from the loss itself; if that is a sum, the batches add up. For a
+            `curvature_fn` of your own, it is the number of examples.
         progress: Whether to show a bar, which needs the `progress` extra.
 
     Examples:
@@ -43,27 +49,24 @@ def average_over_batches(
     """
     checks.function(curvature_fn, "curvature_fn", "the result of jd.ggn_diag(model_fn, loss, m)")
     key = None if key is None else checks.key(key)
-    weigh = weight_fn or getattr(curvature_fn, "_batch_weight", _num_examples)
-    if hasattr(curvature_fn, "_takes_key") and curvature_fn._takes_key != (key is not None):
+    known = inspect.unwrap(curvature_fn, stop=lambda fn: isinstance(fn, NetworkFunction))
+    known = known if isinstance(known, NetworkFunction) else None
+    if known and known.takes_key != (key is not None):
         need = "is random, so it needs one" if key is None else "is exact, so it takes none"
         raise TypeError(f"`key` does not fit `curvature_fn`, which {need}.")
-
-    @jax.jit
-    def weighted(key: Any, index: int, params: PyTree, *batch: PyTree) -> tuple[PyTree, jax.Array]:
-        keys = () if key is None else (jax.random.fold_in(key, index),)
-        weight = jnp.asarray(weigh(*batch), float)
-        terms = trees.multiply(trees.widen(curvature_fn(*keys, params, *batch)), weight)
-        return jax.tree.map(lambda leaf: jnp.where(weight == 0, 0, leaf), terms), weight
-
+    weigher = Weigher(known, weight_fn, params)
     bar = Bar(len(batches) if isinstance(batches, Sized) else None, "batches") if progress else None
+    diagonal_of = _Compiled(curvature_fn)
+
     sums, index = None, 0
     for index, batch in enumerate(batches, 1):
         if not isinstance(batch, tuple | list) or len(batch) != 2:
             raise TypeError(
                 f"`batches` gave {checks.describe(batch)}. Pass pairs (inputs, targets)."
             )
-        terms = weighted(key, index, params, *batch)
-        sums = terms if sums is None else trees.add(sums, terms)
+        keys = () if key is None else (jax.random.fold_in(key, index),)
+        diagonal = diagonal_of((*keys, params), batch)
+        sums = _add(sums, diagonal, weigher.weigh(*batch))
         if bar:
             jax.block_until_ready(sums)
             bar.move(index)
@@ -71,8 +74,36 @@ def average_over_batches(
         bar.close(index)
     if sums is None:
         raise ValueError("`batches` is empty, or was used up. Pass at least one batch.")
-    return trees.cast_like(trees.divide(*sums), params)
+    return trees.cast_like(trees.divide(sums, weigher.total), params)
 
 
-def _num_examples(inputs: PyTree, _: PyTree) -> int:
-    return len(jax.tree.leaves(inputs)[0])
+class _Compiled:
+    """`fn(*first, *batch)`, compiled once for each shape. The first NaN in it is explained."""
+
+    def __init__(self, fn: Callable[..., PyTree]) -> None:
+        self._fn, self._is_explained = fn, False
+        self._jits: dict[Any, Any] = {}
+
+    def __call__(self, first: tuple[PyTree, ...], batch: Sequence[PyTree]) -> PyTree:
+        def run(first: tuple[PyTree, ...], dicts: PyTree) -> PyTree:
+            return self._fn(*first, *restore_mappings(tuple(batch), dicts))
+
+        dicts = as_dicts(tuple(batch))
+        compiled = self._jits.setdefault(jax.tree.structure(dicts), jax.jit(run))
+        try:
+            diagonal = compiled(first, dicts)
+        except NEEDS_VALUES:
+            return self._fn(*first, *batch)
+        if not self._is_explained:
+            self._is_explained = failures.explain(
+                diagonal, lambda: trace(lambda: run(first, dicts))
+            )
+        return diagonal
+
+
+@jax.jit
+def _add(sums: PyTree, diagonal: PyTree, weight: jax.Array) -> PyTree:
+    terms = jax.tree.map(
+        lambda leaf: jnp.where(weight == 0, 0, leaf), trees.multiply(trees.widen(diagonal), weight)
+    )
+    return terms if sums is None else trees.add(sums, terms)

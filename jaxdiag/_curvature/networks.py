@@ -1,7 +1,5 @@
 """Diagonals of a model's curvature that use its structure: examples, layers and a convex loss."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,17 +9,19 @@ import jax.numpy as jnp
 from jaxdiag._arrays import checks, sharding, trees
 from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._curvature import batches
+from jaxdiag._curvature.batches import ModelFn, NetworkFunction
+from jaxdiag._curvature.independence import is_independent
 from jaxdiag._curvature.parts import gauss_newton_part, nonlinear_part
-from jaxdiag._curvature.per_example import Batch, ModelFn, Seeds
+from jaxdiag._curvature.per_example import Batch, Seeds
 from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.squares import MeanSquare
-from jaxdiag._programs import backends, linearizing
+from jaxdiag._programs import batching, compiling, linearizing
 from jaxdiag._programs.program import trace
 from jaxdiag._sampling import probes
 from jaxdiag.operators._operator import Operator
-from jaxdiag.operators._roots import root_of
+from jaxdiag.operators._roots import Loss, root_of
 
-Loss = Callable[[PyTree, PyTree], jax.Array]
 Function = Callable[..., PyTree]
 
 
@@ -58,17 +58,17 @@ def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = 
         key = checks.key(key)
         outputs, forward, _ = linearizing.linearize(lambda p: model_fn(p, inputs), params, False)
         _check_outputs(outputs, None)
-        root = backends.call_compiled(lambda: root_of(loss, outputs, targets))
+        root = compiling.call_closure(lambda: root_of(loss, outputs, targets))
         backward = linearizing.transpose(forward, params)
 
         def factor(signs: jax.Array) -> PyTree:
             return backward(trees.cast_like(jax.vmap(type(root).sides)(root, signs)[0], outputs))
 
         like = jax.eval_shape(jax.vmap(type(root).probe_like), root)
-        operator = Operator(trace(factor, like), None, False, False)
+        operator = Operator.of(trace(factor, like))
         return diag_estimate(operator, key, m, method=MeanSquare(), chunk_size=chunk_size)
 
-    return _weighted(estimate, loss)
+    return NetworkFunction(estimate, model_fn, loss)
 
 
 def exact_ggn_diag(model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = None) -> Function:
@@ -104,7 +104,7 @@ def exact_ggn_diag(model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = No
     def exact(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         return _by_example(compute, model_fn, loss, params, inputs, targets)
 
-    return _weighted(exact, loss)
+    return NetworkFunction(exact, model_fn, loss)
 
 
 def empirical_fisher_diag(
@@ -127,21 +127,22 @@ def empirical_fisher_diag(
     _, chunk_size = _checked_options(model_fn, loss, 1, chunk_size)
 
     def compute(batch: Batch, targets: PyTree) -> PyTree:
-        _batch_size((batch.inputs, targets), "targets")
-        alone = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], (batch.outputs, targets))
-        slopes = jax.tree.map(lambda leaf: leaf[:, 0], jax.vmap(jax.grad(loss))(*alone))
+        own_loss, arrays = batches.through_dicts(loss, targets)
+        batches.size((batch.inputs, arrays), "targets")
+        alone = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], (batch.outputs, arrays))
+        slopes = jax.tree.map(lambda leaf: leaf[:, 0], batching.vmap(jax.grad(own_loss))(*alone))
 
         def seeds_of(index: jax.Array, *_: Any) -> Seeds:
             return lambda _: [(trees.take(slopes, index), {})]
 
         total = batch.sum_products(seeds_of, 1, chunk_size)
-        count = jnp.maximum(_num_examples(loss, batch.inputs, targets), 1)
+        count = jnp.maximum(batches.num_counted(loss, batch.outputs, targets), 1)
         return trees.divide(total, count)
 
     def fisher(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         return _by_example(compute, model_fn, loss, params, inputs, targets)
 
-    return _weighted(fisher, loss, _num_examples)
+    return NetworkFunction(fisher, model_fn, loss, counts_examples=True)
 
 
 def model_hessian_diag(
@@ -188,13 +189,14 @@ def model_hessian_diag(
 
         return _by_example(compute, model_fn, loss, params, inputs, targets)
 
-    return _weighted(estimate, loss)
+    return NetworkFunction(estimate, model_fn, loss)
 
 
 def _by_example(
     compute: Any, model_fn: ModelFn, loss: Loss, params: PyTree, inputs: PyTree, targets: PyTree
 ) -> PyTree:
-    params, size = differentiable(params), _batch_size(inputs, "inputs")
+    model_fn, inputs = batches.through_dicts(model_fn, inputs)
+    params, size = differentiable(params), batches.size(inputs, "inputs")
 
     def run() -> tuple[PyTree, jax.Array]:
         # Any device may visit any example.
@@ -203,11 +205,11 @@ def _by_example(
         _check_outputs(outputs, size)
         checks.loss(loss(outputs, labels), "loss")
         batch = Batch(model_fn, params, arrays, outputs)
-        diagonal, independent = compute(batch, labels), batch.is_independent()
+        diagonal, independent = compute(batch, labels), is_independent(batch)
         diagonal = trees.cast_like(trees.nan_unless(independent, diagonal), params)
         return sharding.follow(diagonal, params), independent
 
-    diagonal, independent = backends.call_compiled(run)
+    diagonal, independent = compiling.call_closure(run)
     if not trees.is_traced(independent) and not independent:
         raise ValueError(
             "`model_fn` gives an example another result alone than in its batch, as with batch "
@@ -223,50 +225,17 @@ def _checked_options(model_fn: Any, loss: Any, m: Any, chunk_size: Any) -> tuple
     return checks.count(m, "m"), checks.chunk_size(chunk_size)
 
 
-def _batch_size(tree: PyTree, name: str) -> int:
-    lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(tree)}
-    if len(lengths) != 1 or lengths & {(), (0,)}:
-        shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-        raise ValueError(
-            f"`{name}` does not fit one batch: the shapes are {shapes}. "
-            "Put the same examples, at least one, along axis 0 of every array."
-        )
-    return lengths.pop()[0]
-
-
 def _check_outputs(outputs: PyTree, size: int | None) -> None:
-    found = _batch_size(outputs, "model_fn(params, inputs)")
+    if any(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(outputs)):
+        raise ValueError(
+            "`model_fn` returned a scalar, which has lost the examples' axis 0. Return each "
+            "example's outputs, and give squeeze its axis: squeeze() also drops a batch of one."
+        )
+    found = batches.size(outputs, "model_fn(params, inputs)")
     are_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(outputs))
     if not are_real or size not in (None, found):
         raise ValueError(
             f"`model_fn` returned {jax.tree.map(checks.describe, outputs)}. Return real "
-            "floating-point outputs alone, with the examples of `inputs` along axis 0."
+            "floating-point outputs alone, with the examples of `inputs` along axis 0, which "
+            "squeeze() drops from a batch of one."
         )
-
-
-def _num_examples(loss: Any, inputs: PyTree, targets: PyTree) -> Any:
-    if not hasattr(loss, "_weights"):
-        return _batch_size(inputs, "inputs")
-    weights = loss._weights(targets)
-    return jnp.any(weights != 0, axis=tuple(range(1, weights.ndim))).sum()
-
-
-def _total_weight(loss: Any, inputs: PyTree, targets: PyTree) -> Any:
-    if not hasattr(loss, "_weights"):
-        return _batch_size(inputs, "inputs")
-    return trees.total(loss._weights(targets))
-
-
-def _weighted(fn: Any, loss: Loss, weight: Any = _total_weight) -> Function:
-    """Tells `average_over_batches` how much a batch counts."""
-    takes_key = "key" in inspect.signature(fn).parameters
-
-    @functools.wraps(fn)
-    def checked(*args: Any, **kwargs: Any) -> PyTree:
-        # Python would blame a forgotten key on the last argument.
-        if takes_key and args:
-            checks.key(args[0])
-        return fn(*args, **kwargs)
-
-    vars(checked).update(_takes_key=takes_key, _batch_weight=functools.partial(weight, loss))
-    return checked

@@ -33,8 +33,7 @@ def gauss_newton_part(
         def probe(number: jax.Array) -> PyTree:
             if key is None:
                 return basis_vector(like, number)
-            own_key = jax.random.fold_in(key, index * passes + number)
-            return probes.draw("rademacher", own_key, like)
+            return probes.draw("rademacher", key, like, index * passes + number)
 
         return lambda number: [(side, {}) for side in own.sides(probe(number))]
 

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs.graph import Graph, Tape, Values, ancestry
+from jaxdiag._programs import batching
+from jaxdiag._programs.graph import Graph, Tape, Values
 from jaxdiag._programs.program import trace
 from jaxdiag._sampling import probes
 
@@ -43,7 +44,7 @@ class Propagation:
             probe = jax.tree.map(lambda leaf: leaf * trees.irregular(leaf), signs)
             return jax.tree.map(jnp.square, trees.widen(product(probe)))
 
-        squares = jax.vmap(pilot)(jax.random.split(key, _PILOT_PROBES))
+        squares = batching.vmap(pilot)(jax.random.split(key, _PILOT_PROBES))
         scale = jax.lax.stop_gradient(
             jax.tree.map(lambda x: jnp.sqrt(jnp.sqrt(x.mean(0))), squares)
         )
@@ -103,8 +104,8 @@ class Propagation:
         code = trace(
             product, specs, specs, specs, program.result_specs, *program.argument_specs
         ).code
-        coupled = ancestry(code, code.argument_slots[: len(specs)])
-        weights = ancestry(graph.code, graph.weights)
+        coupled = code.ancestry(code.argument_slots[: len(specs)])
+        weights = graph.code.ancestry(graph.weights)
         return [
             slot
             for slot, row in zip(specs, code.results, strict=True)

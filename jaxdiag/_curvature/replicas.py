@@ -33,7 +33,7 @@ def value_grad_and_hessian(
 
     product = trace(lambda v: combine(local.product(localize(v, axis_name))), specs_of(point))
     value = mean(value, axis_name)
-    return (value, aux) if has_aux else value, combine(grad), Operator(product, None, True, False)
+    return (value, aux) if has_aux else value, combine(grad), Operator.of(product, symmetric=True)
 
 
 def localize(tree: PyTree, axis_name: AxisName) -> PyTree:

@@ -11,7 +11,8 @@ from jaxdiag._arrays.shapes import differentiable, specs_of
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature import replicas
 from jaxdiag._curvature.replicas import AxisName
-from jaxdiag._estimation.fixed_budget import check_method, diag_estimate
+from jaxdiag._estimation.fixed_budget import diag_estimate
+from jaxdiag._estimation.run import check_method
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method
 from jaxdiag._methods.squares import MeanSquare
@@ -140,7 +141,7 @@ def jacobian_diag(
         value, forward, aux = linearizing.linearize(partial, point, has_aux)
         # The transpose has the same diagonal.
         product, _ = linearizing.trace_either_way(value, forward, point)
-        diagonal = replicas.mean(estimate(Operator(product, None, False, False), key), axis_name)
+        diagonal = replicas.mean(estimate(Operator.of(product), key), axis_name)
         return (diagonal, aux) if has_aux else diagonal
 
     return _transform(fun, argnums, run)
@@ -182,10 +183,10 @@ def gram_diag(
             raise TypeError("`fun` returned complex values. Return (real part, imaginary part).")
         backward = trace(linearizing.transpose(forward, point), specs_of(value))
         if is_plain:
-            factor = Operator(backward, None, False, False)
+            factor = Operator.of(backward)
             diagonal = _estimator(m, MeanSquare(method.probes), chunk_size)(factor, key)
         else:
-            diagonal = estimate(derivatives.sandwich(backward), key)
+            diagonal = estimate(derivatives.pulled_back(forward, backward), key)
         diagonal = replicas.mean(diagonal, axis_name)
         return (diagonal, aux) if has_aux else diagonal
 

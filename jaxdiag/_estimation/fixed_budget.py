@@ -1,6 +1,5 @@
-"""The entry points that return a bare diagonal."""
+"""The entry points that spend a number of products fixed in advance."""
 
-import functools
 from typing import Any
 
 import jax
@@ -8,14 +7,10 @@ import jax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
+from jaxdiag._estimation.run import Run, prepare
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.protocol import Method
-from jaxdiag._programs.program import share_compilation
-from jaxdiag._sampling.exact import exact_diagonal
-from jaxdiag._sampling.products import ProbeSource, Products, with_products
-from jaxdiag._sampling.summary import Summary
+from jaxdiag._methods.protocol import Exact, Method
 from jaxdiag.operators._convert import as_operator
-from jaxdiag.operators._operator import Operator
 
 
 def diag_estimate(
@@ -36,7 +31,7 @@ def diag_estimate(
 
     Args:
         matvec_fn: A linear function from a pytree to the same pytree, a square JAX or NumPy
-            array, a JAX or SciPy sparse matrix, or a jaxdiag or lineax operator.
+            array, a JAX or SciPy sparse matrix, or a jaxdiag, SciPy or lineax operator.
         key: A random key, typed or legacy.
         m: The budget of products, a Python int.
         like: What a bare function takes: a length, a shape, or a pytree of arrays or
@@ -59,8 +54,7 @@ def diag_estimate(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, m = checks.key_and_budget(key, m)
-    arguments = prepare(matvec_fn, key, m, like, method)
-    return _estimate(*arguments, m, checks.chunk_size(chunk_size), checks.mesh(mesh, arguments[0]))
+    return prepare(matvec_fn, key, m, like, method).call(_diagonal, chunk_size, mesh, m=m)
 
 
 def diag_with_error(
@@ -95,10 +89,8 @@ def diag_with_error(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, m = checks.key_and_budget(key, m)
-    arguments = prepare(matvec_fn, key, m, like, method, with_error=True)
-    return _with_error(
-        *arguments, m, checks.chunk_size(chunk_size), checks.mesh(mesh, arguments[0])
-    )
+    run = prepare(matvec_fn, key, m, like, method, with_error=True)
+    return run.call(_with_error, chunk_size, mesh, m=m)
 
 
 def diag_exact(
@@ -120,80 +112,19 @@ def diag_exact(
     Reference:
         `jnp.diag` gives the same values from the dense matrix.
     """
-    operator = share_compilation(as_operator(matvec_fn, like))
-    return _exact(operator, checks.chunk_size(chunk_size), checks.mesh(mesh, operator))
-
-
-def prepare(
-    matvec_fn: Any,
-    key: jax.Array,
-    m: int,
-    like: Any,
-    method: Method,
-    *,
-    with_error: bool = False,
-    budget_name: str = "m",
-) -> tuple[Operator, Method, ProbeSource]:
-    """Checks what the estimators have in common, and makes it fit to pass through `jit`."""
-    check_method(method)
-    operator = as_operator(matvec_fn, like)
-    method.check(operator)
-    if m < (least := method.least_budget(operator, with_error)):
-        raise ValueError(
-            f"`{budget_name}` is {m}, too few products for {type(method).__name__}"
-            f"{' with error bars' if with_error else ''}. Pass at least {least}."
-        )
-    source = ProbeSource.create(key, method.probes, operator.like)
-    return share_compilation((operator, method, source))
-
-
-def check_method(method: Any) -> None:
-    if not isinstance(method, Method):
-        found = f"the class {method.__name__}" if isinstance(method, type) else repr(method)
-        raise TypeError(f"`method` is {found}. Pass a method object, such as jd.Hutchinson().")
-
-
-def in_product_dtype(diagonal: PyTree, operator: Operator) -> PyTree:
-    return jax.tree.map(
-        lambda leaf, spec: leaf.astype(trees.inexact_dtype(spec.dtype)),
-        diagonal,
-        operator.product.result_specs,
+    return Run(as_operator(matvec_fn, like).bare(), Exact(), None).call(
+        _diagonal, chunk_size, mesh, m=0
     )
 
 
-@functools.partial(jax.jit, static_argnames=("m", "chunk_size", "mesh"))
-def _estimate(
-    operator: Operator,
-    method: Method,
-    source: ProbeSource,
-    m: int,
-    chunk_size: int | None,
-    mesh: jax.sharding.Mesh | None,
-) -> PyTree:
-    def run(products: Products, method: Method, source: ProbeSource) -> PyTree:
-        return method.diagonal(products, source.drawer(products), m)
-
-    diagonal = with_products(run, operator, chunk_size, mesh, method, source)
-    return in_product_dtype(diagonal, operator)
+def _diagonal(run: Run, *, m: int, **placement: Any) -> PyTree:
+    diagonal = run.on_devices(lambda method, *tools: method.diagonal(*tools, m), **placement)
+    return jax.tree.map(
+        lambda leaf, spec: leaf.astype(trees.inexact_dtype(spec.dtype)), diagonal, run.result_specs
+    )
 
 
-@functools.partial(jax.jit, static_argnames=("chunk_size", "mesh"))
-def _exact(operator: Operator, chunk_size: int | None, mesh: jax.sharding.Mesh | None) -> PyTree:
-    return in_product_dtype(with_products(exact_diagonal, operator, chunk_size, mesh), operator)
-
-
-@functools.partial(jax.jit, static_argnames=("m", "chunk_size", "mesh"))
-def _with_error(
-    operator: Operator,
-    method: Method,
-    source: ProbeSource,
-    m: int,
-    chunk_size: int | None,
-    mesh: jax.sharding.Mesh | None,
-) -> Estimate:
-    def run(products: Products, method: Method, source: ProbeSource) -> Summary:
-        return method.summary(products, source.drawer(products), m)
-
-    summary = with_products(run, operator, chunk_size, mesh, method, source)
-    specs = operator.product.result_specs
-    return from_summary(with_rounding(summary, specs), specs, run_ids_of(source.key))
+def _with_error(run: Run, *, m: int, **placement: Any) -> Estimate:
+    summary = run.on_devices(lambda method, *tools: method.summary(*tools, m), **placement)
+    specs = run.result_specs
+    return from_summary(with_rounding(summary, specs), specs, run_ids_of(run.key))

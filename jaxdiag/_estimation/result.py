@@ -5,18 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._sampling import probes
+from jaxdiag._estimation.confidence import Level, radius
+from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.summary import Summary
 
 # A stored format: the length of `run_ids`, and the value that pads it.
 NUM_RUN_IDS = 64
 NO_RUN = np.uint32(2**32 - 1)
-# A sum of signs has tails up to about three times as heavy as the normal curve's.
-_TAIL_MARGIN = 3
 
 
 class Estimate(NamedTuple):
@@ -60,27 +58,15 @@ class Estimate(NamedTuple):
         is checked by simulation, not proven. It is infinite where too few probes were drawn.
         """
         checks.probability(delta, "delta")
-        return radius(self, delta)
+        return radius(self, Level.of(delta))
 
     def __repr__(self) -> str:
         fields = [f"{name}={_show(getattr(self, name))}" for name in self._fields[:5]]
         return "Estimate(\n" + "".join(f"    {field},\n" for field in fields) + ")"
 
 
-def radius(estimate: Estimate | Summary, delta: Any) -> jax.Array:
-    error = jnp.asarray(estimate.error)
-    stretch = 1 + (student_squared(estimate, delta) - 1) / jnp.sqrt(estimate.error_dof)
-    finite = jnp.sqrt(stretch).astype(error.dtype) * error + estimate.rounding
-    delta = jnp.asarray(delta, jnp.float32)
-    unknown = (estimate.blind_chance > delta) | jnp.isinf(stretch)
-    return jnp.where(unknown & ~jnp.isnan(error), jnp.inf, trees.nan_unless(delta < 1, finite))
-
-
-def student_squared(estimate: Estimate | Summary, delta: Any) -> jax.Array:
-    """The square of Student's two-sided quantile, by Wallace's upper bound."""
-    normal = ndtri(jnp.asarray(delta, jnp.float32) / (2 * _TAIL_MARGIN))
-    dof = jnp.asarray(estimate.variance_dof)
-    return dof * jnp.expm1(normal**2 / jnp.maximum(dof - 0.5, 0))
+# Pickles then name the public place, which never moves.
+Estimate.__module__ = "jaxdiag"
 
 
 def with_rounding(summary: Summary, result_specs: PyTree) -> Summary:
@@ -111,9 +97,9 @@ def from_summary(summary: Summary, like: PyTree, run_ids: jax.Array, met: Any = 
 
 def run_ids_of(key: jax.Array) -> jax.Array:
     # No probe has this index.
-    spare = jax.random.fold_in(probes.root_key(key), 2**32 - 1)
-    run = jax.random.bits(spare, (), jnp.uint32) >> 1
-    return jnp.full(NUM_RUN_IDS, NO_RUN).at[0].set(run)
+    spare = threefry.fold_in(threefry.unwrap(probes.root_key(key)), NO_RUN)
+    run = jax.lax.optimization_barrier(threefry.words(spare, np.uint32(0)) >> 1)
+    return jnp.where(np.arange(NUM_RUN_IDS) == 0, run, NO_RUN)
 
 
 def _show(tree: PyTree) -> str:

@@ -1,7 +1,6 @@
 """The entry point that spends products until the error is small enough."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,21 +8,19 @@ from jax import lax
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._estimation import progress
-from jaxdiag._estimation.fixed_budget import prepare
+from jaxdiag._estimation.confidence import Level, radius
 from jaxdiag._estimation.result import (
     Estimate,
     from_summary,
-    radius,
     run_ids_of,
-    student_squared,
     with_rounding,
 )
+from jaxdiag._estimation.run import Run, prepare
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method
 from jaxdiag._sampling.exact import exact_summary
-from jaxdiag._sampling.products import ProbeSource, Products, with_products
+from jaxdiag._sampling.products import Draw, Products
 from jaxdiag._sampling.summary import Kind, Summary
-from jaxdiag.operators._operator import Operator
 
 
 def diag_to_tolerance(
@@ -76,25 +73,19 @@ def diag_to_tolerance(
             "`rtol` and `atol` are both 0, so the loop would never stop. Pass a positive one, "
             "or use diag_with_error to spend a fixed budget."
         )
-    arguments = prepare(
-        matvec_fn, key, budget, like, method, with_error=True, budget_name="max_matvecs"
-    )
-    options = budget, checks.chunk_size(chunk_size), checks.mesh(mesh, arguments[0]), bool(progress)
-    return _to_tolerance(*arguments, (atol, rtol, delta), *options)
+    run = prepare(matvec_fn, key, budget, like, method, with_error=True, budget_name="max_matvecs")
+    goal = _Goal(atol, rtol, delta)
+    return run.call(_to_tolerance, chunk_size, mesh, goal, budget=budget, show=bool(progress))
 
 
-@functools.partial(jax.jit, static_argnames=("budget", "chunk_size", "mesh", "show"))
-def _to_tolerance(
-    operator: Operator,
-    method: Method,
-    source: ProbeSource,
-    goal: tuple[jax.Array, jax.Array, jax.Array],
-    budget: int,
-    chunk_size: int | None,
-    mesh: jax.sharding.Mesh | None,
-    show: bool,
-) -> Estimate:
-    specs = operator.product.result_specs
+class _Goal(NamedTuple):
+    atol: Any
+    rtol: Any
+    delta: Any
+
+
+def _to_tolerance(run: Run, goal: _Goal, *, budget: int, show: bool, **placement: Any) -> Estimate:
+    specs = run.result_specs
     bar = progress.Bar(budget, "products") if show else None
 
     def is_open(summary: Summary, met: jax.Array) -> jax.Array:
@@ -104,14 +95,16 @@ def _to_tolerance(
             & (summary.kind != Kind.EXACT.value)
         )
 
-    def run(products: Products, method: Method, source: ProbeSource, goal: Any) -> Any:
+    def refine(method: Method, products: Products, draw: Draw, goal: _Goal) -> Any:
+        level = Level.of(goal.delta / 2)
+
         def judge(summary: Summary) -> tuple[Summary, jax.Array]:
             if bar:
                 jax.debug.callback(bar.move, summary.num_matvecs, error=summary.error)
             summary = with_rounding(summary, specs)
-            return summary, _meets(summary, *goal)
+            return summary, _meets(summary, goal, level)
 
-        plan = method.refinement(products, source.drawer(products), budget)
+        plan = method.refinement(products, draw, budget)
         if (advance := plan.advance) is None:
             return judge(plan.summary)
 
@@ -122,7 +115,7 @@ def _to_tolerance(
         _, verdict = lax.while_loop(
             lambda carry: is_open(*carry[1]) & (carry[1][0].num_matvecs <= plan.last_start),
             step,
-            (plan.state, judge(plan.summary)),
+            (plan.state, (plan.summary, False) if plan.is_blank else judge(plan.summary)),
         )
         if not plan.ends_exactly:
             return verdict
@@ -133,21 +126,22 @@ def _to_tolerance(
             verdict,
         )
 
-    summary, met = with_products(run, operator, chunk_size, mesh, method, source, goal)
+    summary, met = run.on_devices(refine, goal, **placement)
     if bar:
         jax.debug.callback(bar.close, summary.num_matvecs)
-    return from_summary(summary, specs, run_ids_of(source.key), met)
+    return from_summary(summary, specs, run_ids_of(run.key), met)
 
 
-def _meets(summary: Summary, atol: Any, rtol: Any, delta: Any) -> jax.Array:
+def _meets(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
     # A loop tends to stop where the spread happens to look small, so it trusts the spread less.
     summary = summary._replace(variance_dof=jnp.maximum(summary.variance_dof / 2, 1))
-    dtype, delta = summary.error.dtype, delta / 2
+    dtype = summary.error.dtype
     share = (summary.error_dof**-0.5).astype(dtype)
     # The error lengthens the diagonal: by Pythagoras, and by its part along the diagonal itself.
     length = trees.norm(summary.diag)
     relative = summary.error / jnp.where(length > 0, length, 1)
-    along = jnp.sqrt(student_squared(summary, delta).astype(dtype) * share) * relative
+    along = jnp.sqrt(level.student_squared(summary.variance_dof).astype(dtype) * share) * relative
     least_length = length * jnp.maximum(trees.sqrt(1 - relative**2 * (1 - share)) - along, 0)
-    tolerance = jnp.asarray(atol, dtype) + jnp.asarray(rtol, dtype) * least_length
-    return (radius(summary, delta) <= tolerance) & (atol >= 0) & (rtol >= 0) & (delta < 0.5)
+    tolerance = jnp.asarray(goal.atol, dtype) + jnp.asarray(goal.rtol, dtype) * least_length
+    is_sane = (goal.atol >= 0) & (goal.rtol >= 0) & (goal.delta < 1)
+    return (radius(summary, level) <= tolerance) & is_sane

@@ -1,27 +1,30 @@
 """Chooses between Hutchinson, XNysDiag and XDiag from the products that they have in common."""
 
 import dataclasses
-from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdiag._arrays import trees
-from jaxdiag._arrays.stacks import Stack
-from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays import factorizations, stacks, trees
+from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.protocol import Deflating, Refinement
-from jaxdiag._methods.xdiag import deflate, xdiag_samples
+from jaxdiag._methods.protocol import Deflating, Method
+from jaxdiag._methods.xdiag import xdiag_samples
 from jaxdiag._methods.xnysdiag import nystrom_samples
-from jaxdiag._sampling.leave_one_out import plain_samples, summarize_columns
-from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.approximations import Overlaps, noise_of
+from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._sampling.summary import Summary
-from jaxdiag.operators._adjoint import NoAdjointError
+from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._operator import Operator
 
 # With fewer products there is nothing to choose from.
 _LEAST_TO_CHOOSE = 8
+# A variance that is the difference of two sums is known to this share of them.
+_ROUNDING = 1e-6
+# Enough rows to tell how much of a residual lies on the diagonal.
+_SAMPLED_ROWS = 2**13
 
 
 @jax.tree_util.register_dataclass
@@ -58,61 +61,107 @@ class Auto(Deflating):
     def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(2 if with_error else 1, trees.size(operator.like))
 
-    def summary(self, products: Products, draw: Draw, m: int) -> Summary:
-        if m < min(_LEAST_TO_CHOOSE, trees.size(products.like)):
-            return Hutchinson().summary(products, draw, m)
-        return super().summary(products, draw, m)
-
-    def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
-        if budget < min(_LEAST_TO_CHOOSE, trees.size(products.like)):
-            return Hutchinson().refinement(products, draw, budget)
-        return super().refinement(products, draw, budget)
-
-    def adjoint(self, products: Products) -> Callable[[PyTree], PyTree] | None:
-        try:
-            return products.adjoint(symmetric=bool(self.psd))
-        except NoAdjointError:
-            return None
+    def prepare(self, operator: Operator, m: int) -> tuple[Method, Operator]:
+        if m < min(_LEAST_TO_CHOOSE, trees.size(operator.like)):
+            return Hutchinson(), operator.bare()
+        if operator.symmetric or self.psd:
+            return self, Operator.of(operator.product, symmetric=True)
+        return self, operator.bare(adjoint=adjoint_or_none(operator))
 
     def room(self, m: int) -> tuple[int, int]:
-        return m, m // 2
+        return m // 2 * 2, m // 2
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
-        if not sketcher.has_adjoint:
-            return self._spend_on_probes(sketcher, sketch, m)
-        sketch = sketcher.orthonormalize(sketcher.multiply(sketch, m // 2), m // 2)
-        columns = sketcher.columns(sketch, m // 2, sketcher.backward)
-        deflation = deflate(columns, sketch.basis)
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        half, signs = m // 2, sketcher.signs(sketch, sketcher.width)
+        if not sketcher.products.has_adjoint:
+            sketch = sketcher.multiply(sketch, signs, 2 * half)
+            columns = sketcher.columns(sketch, signs, 2 * half, sketcher.width)
+            samples, is_psd = self._with_probes(columns, columns.with_probes(columns.images))
+            return sketch, pool(samples, columns, blend=True, is_valid=is_psd)
 
-        def spend_on_adjoint() -> tuple[Sketch, Summary]:
-            grown = sketcher.multiply_adjoint(sketch)
-            samples = xdiag_samples(columns, deflation, grown)
-            return grown, summarize_columns(samples, columns, grown.num_matvecs, blend=True)
+        def choose(sketch: Sketch) -> tuple[Sketch, jax.Array]:
+            sketch = sketcher.measure(sketch)
+            columns = sketcher.columns(sketch, signs, half, sketcher.split)
+            sketch = sketcher.orthonormalize(sketch, columns, half).traced()
+            # Products with the adjoint are of no use to the others, so that choice is final.
+            deflates = self._prefers_adjoint(*jax.lax.stop_gradient((columns, sketch.basis)), half)
+            return sketch, deflates | (sketch.num_coimages > 0)
 
-        # Each doubling of the probes is expected to gain as much as the last did, or √2 at least.
-        earlier_columns = sketcher.columns(sketch, m // 4, sketcher.backward // 2)
-        earlier, now = (_error(self._probe_samples(c), c) for c in (earlier_columns, columns))
-        with_probes = now * jnp.fmin(now / earlier, 0.5**0.5)
-        with_adjoint = _error(deflation.residual_samples, columns)
-        # Products with the adjoint are of no use to the others, so that choice is final.
-        deflates = (with_adjoint < with_probes) | (sketch.num_coimages > 0)
-        return jax.lax.cond(
-            deflates, spend_on_adjoint, lambda: self._spend_on_probes(sketcher, sketch, m)
+        def spend_half(state: tuple[Sketch, jax.Array], is_second: jax.Array) -> tuple[Any, None]:
+            sketch, deflates = jax.lax.cond(is_second, choose, lambda _: state, state[0])
+            count = jnp.where(is_second, 2 * half, jnp.maximum(half, sketch.num_images))
+            return (sketcher.multiply_either(sketch, signs, count, deflates), deflates), None
+
+        # A loop over the two halves, so that the product is compiled once.
+        start = sketch.traced(), jnp.array(False)
+        (sketch, deflates), _ = jax.lax.scan(spend_half, start, np.array([False, True]))
+        first = sketcher.columns(sketch, signs, half, sketcher.split)
+        columns = sketcher.columns(sketch, signs, sketch.num_images, sketcher.width)
+        core = columns.with_probes(columns.images)
+        overlaps = Overlaps(sketch.basis.coordinates, core[sketcher.split :, : sketcher.split])
+
+        def with_adjoint() -> tuple[Samples, jax.Array]:
+            common, varying = xdiag_samples(
+                first, sketch.basis, sketcher.coimages(sketch), overlaps
+            )
+            return Samples(common, stacks.padded(varying, sketcher.width)), jnp.array(True)
+
+        samples, is_valid = jax.lax.cond(
+            deflates & overlaps.agree, with_adjoint, lambda: self._with_probes(columns, core)
+        )
+        return sketch, pool(samples, columns, blend=True, is_valid=is_valid)
+
+    def _with_probes(self, columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
+        samples, is_psd = nystrom_samples(columns, core)
+        return samples, is_psd & (self.psd is not False)
+
+    def _prefers_adjoint(self, columns: Columns, basis: Basis, count: Count) -> jax.Array:
+        """Compares the variances of the samples ωᵢ ⊙ (A − Âᵢ)ωᵢ of four kinds of Âᵢ.
+
+        For each there is a B = root rootᴴ, such that (A − Âᵢ)ωᵢ = Y B eᵢ / Bᵢᵢ.
+        """
+        core = columns.with_probes(columns.images) * columns.used[:, None].astype(
+            basis.recipe.dtype
+        )
+        noise, most = noise_of(core)
+        root = factorizations.triangular_inverse(
+            factorizations.cholesky(factorizations.shifted(core, 16 * noise))
+        )
+        # Nyström's root is triangular, so it also holds that of the first half of the probes.
+        roots = jnp.stack([root, root, basis.recipe, np.eye(len(core), dtype=core.dtype)])
+        counts = jnp.asarray([count // 2, count, count, count], columns.gain.dtype)
+        roots = jnp.where(
+            np.arange(len(core), dtype=counts.dtype)[None, None] < counts[:, None, None], roots, 0
+        )
+        lengths = trees.abs_squared(roots).sum(2, keepdims=True)
+        weighted = roots / jnp.where(lengths == 0, 1, lengths).astype(roots.dtype)
+        # Row i holds residual i's coordinates in the basis.
+        residuals = jnp.einsum(
+            "cij,ckj,lk->cil",
+            weighted.conj(),
+            roots,
+            basis.coordinates,
+            precision="highest",
+            optimize=[(1, 2), (0, 1)],
         )
 
-    def _spend_on_probes(
-        self, sketcher: Sketcher, sketch: Sketch, m: Count
-    ) -> tuple[Sketch, Summary]:
-        sketch = sketcher.multiply(sketch, m)
-        columns = sketcher.columns(sketch, m, sketcher.forward)
-        return sketch, summarize_columns(self._probe_samples(columns), columns, m, blend=True)
+        # What lies on the residual's diagonal is the samples' mean, and adds no variance.
+        signs, vectors = stacks.thinned((columns.signs, basis.vectors), 2 * _SAMPLED_ROWS)
 
-    def _probe_samples(self, columns: Columns) -> Stack:
-        if self.psd is False:
-            return plain_samples(columns)
-        samples, is_psd = nystrom_samples(columns)
-        return trees.select(is_psd, samples, plain_samples(columns))
+        def spread_share(residual: jax.Array, count: jax.Array) -> jax.Array:
+            samples = trees.conj_multiply(signs, stacks.combine(vectors, residual.T))
+            sums = jax.tree.map(lambda leaf: leaf.sum(0), samples)
+            of_sums, of_all = (
+                trees.total(jax.tree.map(trees.abs_squared, x)) for x in (sums, samples)
+            )
+            return jnp.fmax(1 - of_sums / (count * of_all), _ROUNDING)
 
-
-def _error(samples: Stack, columns: Columns) -> jax.Array:
-    return jax.lax.stop_gradient(summarize_columns(samples, columns, 0, blend=True).error)
+        squares = trees.abs_squared(residuals).sum((1, 2)) * jax.vmap(spread_share)(
+            residuals, counts
+        )
+        earlier, now, deflated, plain = squares / (counts * (counts - 1))
+        # Each doubling of the probes is expected to gain as much as the last did, or 2 at least.
+        nystrom = jnp.where(
+            (most > 0) & (self.psd is not False), now * jnp.fmin(now / earlier, 0.5), jnp.inf
+        )
+        return deflated < jnp.fmin(nystrom, plain / 2)

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._methods.protocol import Deflating
-from jaxdiag._sampling.leave_one_out import ROUNDING_UNITS
-from jaxdiag._sampling.sketch import Count, Sketch, Sketcher, mean_and_deviations, variance_of_mean
-from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
+from jaxdiag._programs import failures
+from jaxdiag._sampling.approximations import Overlaps
+from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
+from jaxdiag._sampling.sketch import Count, Sketch, Sketcher
+from jaxdiag.operators._adjoint import WRONG_ADJOINT
 from jaxdiag.operators._operator import Operator
 
 
@@ -36,26 +38,27 @@ class DiagPP(Deflating):
     """
 
     parts: ClassVar[int] = 3
+    has_checks: ClassVar[bool] = True
 
     def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(4 if with_error else 3, trees.size(operator.like))
 
     def room(self, m: int) -> tuple[int, int]:
-        return m - m // 3, m // 3
+        return m, m // 3
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
-        forward, rank = self.room(m)
-        sketch = sketcher.multiply(sketch, forward)
-        sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, rank))
-        low_rank = stacks.total(trees.conj_multiply(sketch.coimages, sketch.basis))
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        rank, signs = m // 3, sketcher.signs(sketch, sketcher.split)
+        sketch = sketcher.multiply(sketch, signs, m - rank)
+        columns = sketcher.columns(sketch, signs, m - rank, sketcher.split)
+        sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, columns, rank))
+        basis, coimages = sketch.basis.vectors, sketcher.coimages(sketch)
+        overlaps = Overlaps(columns.coordinates(basis), columns.with_probes(coimages))
+        fits = failures.checked(overlaps.agree, WRONG_ADJOINT, raises=True)
 
-        probes, images, gain, used = sketcher.columns(sketch, forward, sketcher.forward)
-        used = jnp.where(jnp.arange(len(used)) < rank, 0, used)
-        samples = trees.conj_multiply(probes, stacks.project_out(images, sketch.basis))
-        mean, deviations = mean_and_deviations(samples, used)
-        stderr = jax.tree.map(trees.sqrt, variance_of_mean(deviations, used))
-        mean, stderr = trees.divide((mean, stderr), gain)
-        summary = summarize_samples(
-            trees.add(low_rank, mean), stderr, m, forward - rank, Kind.UNBIASED, self.probes
-        )
-        return sketch, summary._replace(rounding=ROUNDING_UNITS * summary.rounding)
+        # Â = Q Zᴴ, which adds no bias with any Z. The probes behind Q give no sample.
+        images = trees.multiply(columns.images, columns.gain)
+        residuals = trees.subtract(images, stacks.combine(basis, overlaps.backward))
+        fresh = columns._replace(used=jnp.where(jnp.arange(sketcher.split) < rank, 0, columns.used))
+        whole = trees.multiply(stacks.sum_products(coimages, basis), columns.gain)
+        samples = Samples(whole, trees.conj_multiply(columns.signs, residuals))
+        return sketch, pool(samples, fresh, is_valid=fits, independent=True)

@@ -14,7 +14,7 @@ from jaxdiag._methods.protocol import Averaging
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.moments import Samples
 from jaxdiag._sampling.probes import Probes
-from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.products import Draw, Kernel
 from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
@@ -79,12 +79,12 @@ class Hutchinson(Averaging):
                     "numbers, such as 1 / sqrt(maximum(rough_diagonal, floor))."
                 )
 
-    def samples(self, products: Products, draw: Draw) -> Samples:
+    def samples(self, kernel: Kernel, draw: Draw) -> Samples:
         def product(probe: PyTree) -> PyTree:
             if self.scale is None:
-                return products.apply(probe)
-            scale = trees.cast_like(self.scale, products.like)
-            image = products.apply(jax.tree.map(jnp.multiply, scale, probe))
+                return kernel.apply(probe)
+            scale = trees.cast_like(self.scale, kernel.like)
+            image = kernel.apply(jax.tree.map(jnp.multiply, scale, probe))
             return trees.map_promoted(jnp.divide, image, scale)
 
         def sample(index: jax.Array) -> tuple[PyTree, PyTree]:
@@ -93,7 +93,7 @@ class Hutchinson(Averaging):
                 return product(probe), probe
             return trees.conj_multiply(probe, product(probe)), None
 
-        return Samples(products.loop, sample, self._divides)
+        return Samples(kernel.loop, sample, self._divides)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
         kind = Kind.UNBIASED if self._divides else Kind.MEAN

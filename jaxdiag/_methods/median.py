@@ -12,7 +12,7 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Refinement, blocks_until_next_look
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.probes import Probes
-from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.products import Draw, Kernel, Products
 from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
@@ -66,19 +66,23 @@ class MedianOfMeans(Method):
     def summary(self, products: Products, draw: Draw, m: int) -> Summary:
         size = m // self._groups
 
-        def group_sum(group: jax.Array) -> PyTree:
-            return products.loop.sum(
-                lambda i: _sample(products, draw(i * self._groups + group)), size
-            )
+        def sums(kernel: Kernel) -> PyTree:
+            def one(group: jax.Array) -> PyTree:
+                return kernel.loop.sum(
+                    lambda i: _sample(kernel, draw(i * self._groups + group)), size
+                )
 
-        sums = jax.lax.map(group_sum, jnp.arange(self._groups, dtype=jnp.int32))
-        return self._report(sums, size)
+            return jax.lax.map(one, jnp.arange(self._groups, dtype=jnp.int32))
+
+        return self._report(products.run(sums, size), size)
 
     def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
         groups, most = self._groups, budget // self._groups
 
         def one_for_each_group(size: Any) -> PyTree:
-            return products.loop.map(lambda i: _sample(products, draw(i)), groups, size * groups)
+            return products.run(
+                lambda k: k.loop.map(lambda i: _sample(k, draw(i)), groups, size * groups), groups
+            )
 
         def advance(state: tuple[PyTree, Any]) -> tuple[Any, Summary]:
             sums, size = state
@@ -115,5 +119,5 @@ class MedianOfMeans(Method):
         return summarize_samples(diag, stderr, groups * size, groups, Kind.BIASED, self.probes)
 
 
-def _sample(products: Products, probe: PyTree) -> PyTree:
-    return trees.conj_multiply(probe, products.apply(probe))
+def _sample(kernel: Kernel, probe: PyTree) -> PyTree:
+    return trees.conj_multiply(probe, kernel.apply(probe))

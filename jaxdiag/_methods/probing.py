@@ -12,7 +12,7 @@ from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Averaging
 from jaxdiag._sampling.moments import Samples
-from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.products import Draw, Kernel
 from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
@@ -70,8 +70,8 @@ class Probing(Averaging):
         for leaf in map(_integers, jax.tree.leaves(self.colors)):
             checks.entries(leaf, "colors", 0, self.cost)
 
-    def samples(self, products: Products, draw: Draw) -> Samples:
-        loop = products.loop
+    def samples(self, kernel: Kernel, draw: Draw) -> Samples:
+        loop = kernel.loop
 
         def one_round(index: jax.Array) -> tuple[PyTree, None]:
             def one_color(color: jax.Array) -> PyTree:
@@ -80,13 +80,13 @@ class Probing(Averaging):
                     draw(index),
                     self.colors,
                 )
-                return trees.conj_multiply(probe, products.apply(probe))
+                return trees.conj_multiply(probe, kernel.apply(probe))
 
             sample = loop.sum(one_color, self.cost, disjoint=True)
             return jax.tree.map(self._nan_if_uncolored, sample, self.colors), None
 
         rounds = max(loop.chunk_size // self.cost, 1) if loop.mesh is None else 1
-        return Samples(type(loop)(loop.backend, rounds), one_round)
+        return Samples(loop.local(rounds), one_round)
 
     def _nan_if_uncolored(self, leaf: jax.Array, colors: jax.Array) -> jax.Array:
         return jnp.where((colors >= 0) & (colors <= self.cost - 1), leaf, jnp.nan)

@@ -10,7 +10,7 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Averaging
 from jaxdiag._sampling.moments import Samples
 from jaxdiag._sampling.probes import Probes
-from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.products import Draw, Kernel
 from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
 
 
@@ -24,11 +24,11 @@ class MeanSquare(Averaging):
 
     probes: Probes = dataclasses.field(default="rademacher", metadata={"static": True})
 
-    def samples(self, products: Products, draw: Draw) -> Samples:
+    def samples(self, kernel: Kernel, draw: Draw) -> Samples:
         def sample(index: jax.Array) -> tuple[PyTree, None]:
-            return jax.tree.map(trees.abs_squared, products.apply(draw(index))), None
+            return jax.tree.map(trees.abs_squared, kernel.apply(draw(index))), None
 
-        return Samples(products.loop, sample)
+        return Samples(kernel.loop, sample)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
         return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian")

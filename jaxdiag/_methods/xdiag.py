@@ -1,17 +1,21 @@
 """XDiag: each probe is deflated by the span of the other probes' images."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.protocol import Deflating
-from jaxdiag._sampling.leave_one_out import summarize_columns
+from jaxdiag._programs import failures
+from jaxdiag._sampling.approximations import Overlaps, normals
+from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._sampling.summary import Summary
+from jaxdiag.operators._adjoint import WRONG_ADJOINT
 
 
 @jax.tree_util.register_dataclass
@@ -34,44 +38,33 @@ class XDiag(Deflating):
         estimation", 2024.
     """
 
+    has_checks: ClassVar[bool] = True
+
     def room(self, m: int) -> tuple[int, int]:
-        return m // 2, m // 2
+        return m // 2 * 2, m // 2
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
-        sketch = sketcher.multiply(sketch, m // 2)
-        sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, m // 2))
-        columns = sketcher.columns(sketch, m // 2, sketcher.backward)
-        samples = xdiag_samples(columns, deflate(columns, sketch.basis), sketch)
-        return sketch, summarize_columns(samples, columns, sketch.num_matvecs)
-
-
-class Deflation(NamedTuple):
-    """Pᵢ = Q (U Uᴴ − sᵢ sᵢᴴ) Qᴴ. It takes no product with the adjoint to find."""
-
-    whole: jax.Array  # U Uᴴ
-    drops: jax.Array  # the sᵢ
-    dropped: Stack  # the Q sᵢ
-    residual_samples: Stack  # the ωᵢ ⊙ (I − Pᵢ) A ωᵢ
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        signs = sketcher.signs(sketch, sketcher.split)
+        sketch = sketcher.multiply(sketch, signs, m // 2)
+        columns = sketcher.columns(sketch, signs, m // 2, sketcher.split)
+        sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, columns, m // 2))
+        coimages = sketcher.coimages(sketch)
+        overlaps = Overlaps(sketch.basis.coordinates, columns.with_probes(coimages))
+        fits = failures.checked(overlaps.agree, WRONG_ADJOINT, raises=True)
+        samples = xdiag_samples(columns, sketch.basis, coimages, overlaps)
+        return sketch, pool(samples, columns, is_valid=fits)
 
 
-def deflate(columns: Columns, basis: Stack) -> Deflation:
-    # With a ridge at the level of rounding, the same formulas hold for images of any rank.
-    coordinates = stacks.inner(basis, columns.images)
-    width, dtype = len(coordinates), coordinates.dtype
-    largest = jnp.linalg.norm(jax.lax.stop_gradient(coordinates), axis=0).max()
-    ridge = float(jnp.finfo(dtype).eps) * jnp.maximum(largest, 1)
-    padded = jnp.concatenate([coordinates, trees.multiply(jnp.eye(width, dtype=dtype), ridge)])
-    orthogonal, triangle = jnp.linalg.qr(padded)
-    span, normals = orthogonal[:width], stacks.triangular_inverse(triangle).conj().T
-    heights = 1 / jnp.linalg.norm(normals, axis=0)
-    drops = stacks.matmul(span, normals * heights[None].astype(dtype))
-    dropped = stacks.combine(basis, drops)
-    residual_samples = trees.conj_multiply(columns.probes, stacks.weigh(dropped, heights))
-    return Deflation(stacks.matmul(span, span.conj().T), drops, dropped, residual_samples)
-
-
-def xdiag_samples(columns: Columns, deflation: Deflation, sketch: Sketch) -> Stack:
-    coimages = trees.multiply(sketch.coimages, columns.gain)
-    whole = trees.conj_multiply(coimages, stacks.combine(sketch.basis, deflation.whole))
-    lost = trees.conj_multiply(stacks.combine(coimages, deflation.drops), deflation.dropped)
-    return stacks.shift(trees.subtract(deflation.residual_samples, lost), stacks.total(whole))
+def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Overlaps) -> Samples:
+    """With Âᵢ = Q (I − sᵢ sᵢᴴ) Zᴴ. The residual is that of Âᵢ itself, so a wrong Z adds no bias."""
+    drops, _ = normals(basis.recipe)
+    kept = overlaps.backward - drops * jnp.sum(drops.conj() * overlaps.backward, 0, keepdims=True)
+    whole = trees.multiply(stacks.sum_products(coimages, basis.vectors), columns.gain)
+    # The barriers keep the steps in this order, in which at most two new stacks are held.
+    lost, whole, drops = lax.optimization_barrier(
+        (stacks.combine(coimages, columns.scaled(drops)), whole, drops)
+    )
+    lost = trees.conj_multiply(lost, stacks.combine(basis.vectors, drops))
+    lost, rest = lax.optimization_barrier((lost, overlaps.forward - kept))
+    residuals = stacks.combine(basis.vectors, rest)
+    return Samples(whole, trees.subtract(trees.conj_multiply(columns.signs, residuals), lost))

@@ -1,21 +1,22 @@
 """XNysDiag: each probe is deflated by the Nyström approximation from the other probes."""
 
 import dataclasses
+from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.protocol import Deflating
-from jaxdiag._sampling.leave_one_out import summarize_columns
-from jaxdiag._sampling.products import Products
+from jaxdiag._programs import failures
+from jaxdiag._sampling.approximations import nystrom
+from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._sampling.summary import Summary
 from jaxdiag.operators._operator import Operator
 
-# Relative to ΩᴴAΩ: a defect above this is not put down to inexact products.
-_LARGEST_DEFECT = 1e-2
+_NOT_PSD = (
+    "The result is NaN because XNysDiag needs a positive semidefinite matrix, and the products "
+    "show that this one is not. Use Auto or XDiag."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -40,50 +41,32 @@ class XNysDiag(Deflating):
         estimation", 2024, which gives the same construction for the trace.
     """
 
+    has_checks: ClassVar[bool] = True
+
     def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(2, trees.size(operator.like))
-
-    def adjoint(self, products: Products) -> None:
-        return None
 
     def room(self, m: int) -> tuple[int, int]:
         return m, 0
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Summary]:
-        sketch = sketcher.multiply(sketch, m)
-        columns = sketcher.columns(sketch, m, sketcher.forward)
-        samples, is_psd = nystrom_samples(columns)
-        return sketch, summarize_columns(trees.nan_unless(is_psd, samples), columns, m)
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        signs = sketcher.signs(sketch, sketcher.width)
+        sketch = sketcher.multiply(sketch, signs, m)
+        columns = sketcher.columns(sketch, signs, m, sketcher.width)
+        samples, is_psd = nystrom_samples(columns, columns.with_probes(columns.images))
+        is_psd &= failures.checked(is_psd | ~trees.all_finite(samples.common), _NOT_PSD)
+        return sketch, pool(samples, columns, is_valid=is_psd)
 
 
-def nystrom_samples(columns: Columns) -> tuple[Stack, jax.Array]:
-    """The samples, and whether they mean anything: whether ΩᴴAΩ is positive semidefinite.
-
-    With B = (ΩᴴY + ridge)⁻¹ and wᵢ = Y B eᵢ, leaving out probe i takes wᵢ wᵢᴴ/Bᵢᵢ from Y B Yᴴ, and
-    leaves the residual wᵢ/Bᵢᵢ.
-    """
-    core = stacks.inner(columns.probes, columns.images)
-    ridge, is_psd = _least_ridge(jax.lax.stop_gradient(core))
-    identity = jnp.eye(len(core), dtype=core.dtype)
-    root = stacks.inverse_root(jnp.where(is_psd, core + trees.multiply(identity, ridge), identity))
-    factor = stacks.combine(columns.images, root)
-    lengths = jnp.linalg.norm(root, axis=1)
-    dropped = stacks.combine(factor, root.conj().T / lengths[None].astype(root.dtype))
-    lost = trees.subtract(stacks.weigh(columns.probes, 1 / lengths), dropped)
-    whole = stacks.total(jax.tree.map(trees.abs_squared, factor))
-    return stacks.shift(trees.conj_multiply(lost, dropped), whole), is_psd
-
-
-def _least_ridge(core: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A ridge just above the noise in `core`, which its asymmetry measures."""
-    size = jnp.maximum(jnp.linalg.norm(core), 1)
-    asymmetry = jnp.linalg.norm(core - core.conj().T)
-    identity = jnp.eye(len(core), dtype=core.dtype)
-
-    def fails(ridge: jax.Array) -> jax.Array:
-        factor = jnp.linalg.cholesky(core + trees.multiply(identity, ridge))
-        return jnp.isnan(factor[-1, -1]) & (ridge < _LARGEST_DEFECT * size)
-
-    first = float(jnp.finfo(core.dtype).eps) * size / 4 + asymmetry / len(core) ** 0.5
-    ridge = jax.lax.while_loop(fails, lambda ridge: 4 * ridge, first)
-    return 2 * ridge, jnp.maximum(ridge, asymmetry) < _LARGEST_DEFECT * size
+def nystrom_samples(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
+    """The samples from `core` = YᴴΩ, and whether they mean anything."""
+    root, drops, heights, is_psd = nystrom(core, columns.used)
+    factor = stacks.combine(columns.images, columns.scaled(root))
+    whole = stacks.sum_products(factor, factor)
+    # Not from the factor, and not before its sum, so that it can take the factor's memory.
+    whole, recipe = jax.lax.optimization_barrier(
+        (whole, columns.scaled(stacks.matmul(root, drops)))
+    )
+    dropped = stacks.combine(columns.images, recipe)
+    lost = trees.subtract(stacks.weigh(trees.cast_like(columns.signs, dropped), heights), dropped)
+    return Samples(whole, trees.conj_multiply(lost, dropped)), is_psd

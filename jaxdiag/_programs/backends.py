@@ -1,7 +1,8 @@
 """What differs between a CPU and an accelerator.
 
 The choice is made when a program is lowered, not when it is traced, so a function exported for
-a TPU from a CPU host gets the TPU's program.
+a TPU from a CPU host gets the TPU's program. It is kept to the few operations where it matters,
+since both sides of a choice are traced.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import convolutions, jaxprs, program, sparse
-from jaxdiag._programs.staging import Traffic
+from jaxdiag._programs import convolutions, jaxprs, sparse
+from jaxdiag._programs.program import Step
 
 _CPU_CACHE_BYTES = 2**20
 _CPU_EXAMPLES_BYTES = 2**27
@@ -26,13 +26,80 @@ _ACCELERATOR_MEMORY_BYTES = 2**30
 _ACCELERATOR_LARGEST_CHUNK = 1024
 
 
+class Traffic(NamedTuple):
+    """The bytes that one product touches."""
+
+    vector: int
+    per_probe: int
+    shared: int
+    # Whether the product is made of shifts and entrywise arithmetic alone.
+    fuses: bool
+
+
 class Backend(NamedTuple):
+    """How to run a batch of products."""
+
+    chunk_size: int
     binder: jaxprs.Binder
-    chunk_size: Callable[[Traffic], int]
     sum_chunk: Callable[[jax.Array], jax.Array]
-    example_chunk_size: Callable[[Traffic], int]
-    # How far a float32 network's outputs may move when its products are ordered differently.
-    matmul_tolerance: float
+    # Whether XLA computes a whole term in one pass over memory, and anew for each of its outputs.
+    one_pass: bool = False
+
+
+def for_probes(traffic: Traffic, steps: Sequence[Step]) -> tuple[Backend, Backend]:
+    """The CPU's way to run `steps`, and an accelerator's."""
+    return (
+        Backend(_cpu_chunk_size(traffic), _cpu_binder(steps), _cpu_sum_chunk, traffic.fuses),
+        plain(_accelerator_chunk_size(traffic)),
+    )
+
+
+def for_examples(traffic: Traffic) -> tuple[Backend, Backend]:
+    # Under `vmap`, the CPU's own way to sum a chunk would transpose it first.
+    return plain(_cpu_example_chunk_size(traffic)), plain(_accelerator_chunk_size(traffic))
+
+
+def plain(chunk_size: int) -> Backend:
+    return Backend(chunk_size, jaxprs.bind, _plain_sum)
+
+
+def matmul_tolerance() -> jax.Array:
+    """How far a float32 network's outputs may move when its products are ordered differently."""
+    return choose(jnp.float32, 1e-4, 2e-2)
+
+
+def on_backend(fn: Callable[[Backend], PyTree], cpu: Backend, accelerator: Backend) -> PyTree:
+    """`fn` of whichever backend the program is lowered for. It is traced once if that can do."""
+    if cpu._replace(sum_chunk=accelerator.sum_chunk) != accelerator:
+        return choose(fn, cpu, accelerator)
+
+    def sum_chunk(chunk: jax.Array) -> jax.Array:
+        return choose(lambda add: add(chunk), cpu.sum_chunk, accelerator.sum_chunk)
+
+    return fn(cpu._replace(sum_chunk=sum_chunk))
+
+
+def choose(fn: Callable[[Any], PyTree], cpu: Any, accelerator: Any) -> PyTree:
+    """`fn` of one of two settings."""
+    if cpu == accelerator:
+        return fn(cpu)
+    return jax.lax.platform_dependent(cpu=lambda: fn(cpu), default=lambda: fn(accelerator))
+
+
+def with_binder(steps: Sequence[Step], run: Callable[[jaxprs.Binder], PyTree]) -> PyTree:
+    """`run(binder)`, for a binder that applies `steps` in the way that suits the backend."""
+    return choose(run, _cpu_binder(steps), jaxprs.bind)
+
+
+def _plain_sum(chunk: jax.Array) -> jax.Array:
+    return chunk.sum(0)
+
+
+def _cpu_binder(steps: Sequence[Step]) -> jaxprs.Binder:
+    gains = any(
+        sparse.is_large_matvec(step.eqn) or convolutions.occur_in(step.eqn) for step in steps
+    )
+    return _cpu_bind if gains else jaxprs.bind
 
 
 def _cpu_chunk_size(traffic: Traffic) -> int:
@@ -69,39 +136,3 @@ def _cpu_bind(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     if sparse.is_large_matvec(eqn):
         return sparse.bind_blocked(eqn, inputs)
     return convolutions.bind_channels_last(eqn, inputs)
-
-
-CPU = Backend(_cpu_bind, _cpu_chunk_size, _cpu_sum_chunk, _cpu_example_chunk_size, 1e-4)
-ACCELERATOR = Backend(
-    jaxprs.bind, _accelerator_chunk_size, lambda chunk: chunk.sum(0), _accelerator_chunk_size, 2e-2
-)
-
-
-def dispatch(fn: Callable[[Backend], PyTree]) -> PyTree:
-    """`fn` of whichever backend the surrounding program is lowered for."""
-    return jax.lax.platform_dependent(cpu=lambda: fn(CPU), default=lambda: fn(ACCELERATOR))
-
-
-def call_compiled(fn: Callable[[], PyTree]) -> PyTree:
-    """`fn()`, compiled once for each computation, and safe to run inside a loop on CPU."""
-    structure = []
-
-    def flat() -> list[jax.Array]:
-        # The structure stays out of the cache's key: that of a linearisation is new every time.
-        leaves, treedef = trees.flatten(fn())
-        structure.append(treedef)
-        return leaves
-
-    try:
-        traced = program.trace(flat)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
-        # Outside `jit`, `jax.grad` allows Python control flow on values, so we do too.
-        return fn()
-    return structure[0].unflatten(_run(program.share_compilation(traced)))
-
-
-@jax.jit
-def _run(traced: program.Program) -> list[jax.Array]:
-    if convolutions.CONVOLUTION not in traced.code.primitive_names():
-        return traced()
-    return dispatch(lambda backend: traced(binder=backend.binder))

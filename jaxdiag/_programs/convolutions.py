@@ -11,22 +11,36 @@ from jax import lax
 
 from jaxdiag._programs import jaxprs
 
-CONVOLUTION = "conv_general_dilated"
+_PARAMETERS = {
+    *("window_strides", "padding", "lhs_dilation", "rhs_dilation", "dimension_numbers"),
+    *("feature_group_count", "batch_group_count", "precision", "preferred_element_type"),
+    "out_sharding",
+}
 _REWRITABLE = {
     *("jit", "closed_call", "scan", "while", "cond", "checkpoint", "remat2"),
     *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve"),
 }
 
 
+def occur_in(eqn: jaxprs.Equation) -> bool:
+    """Whether `eqn` is a convolution that may be rewritten, or holds one."""
+    if eqn.primitive.name in _REWRITABLE:
+        return any(map(_is_plain, jaxprs.walk(eqn)))
+    return _is_plain(eqn)
+
+
 def bind_channels_last(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     """Applies `eqn`, with every convolution in it written as transposes around the fast layout."""
-    if eqn.primitive.name == CONVOLUTION:
+    if _is_plain(eqn):
         return [_convolve(eqn, *inputs)]
-    if eqn.primitive.name in _REWRITABLE and any(
-        inner.primitive.name == CONVOLUTION for inner in jaxprs.walk(eqn)
-    ):
-        eqn = jaxprs.rewrite_bodies(eqn, bind_channels_last)
-    return jaxprs.bind(eqn, inputs)
+    return jaxprs.bind(
+        jaxprs.rewrite_bodies(eqn, bind_channels_last) if occur_in(eqn) else eqn, inputs
+    )
+
+
+def _is_plain(eqn: jaxprs.Equation) -> bool:
+    is_known = jaxprs.is_exactly(eqn, lax.conv_general_dilated_p, _PARAMETERS)
+    return is_known and eqn.params.get("out_sharding") is None
 
 
 def _convolve(eqn: jaxprs.Equation, image: Any, kernel: Any) -> Any:
@@ -36,8 +50,6 @@ def _convolve(eqn: jaxprs.Equation, image: Any, kernel: Any) -> Any:
     layout = lax.ConvDimensionNumbers(
         channels_last, (last, last - 1, *range(last - 1)), channels_last
     )
-    if eqn.params.get("out_sharding") is not None:
-        return jaxprs.bind(eqn, (image, kernel))[0]
     (out,) = jaxprs.bind(
         eqn.replace(params={**eqn.params, "dimension_numbers": layout}),
         (_move(image, image_axes, layout.lhs_spec), _move(kernel, kernel_axes, layout.rhs_spec)),

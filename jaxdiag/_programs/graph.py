@@ -19,6 +19,8 @@ Values = dict[int, jax.Array]
 _CAST = "convert_element_type"
 _REARRANGEMENTS = {"reshape", "transpose", "squeeze", "broadcast_in_dim", "copy", _CAST}
 _LAYERS = {"dot_general", "conv_general_dilated", "gather"}
+_PRODUCT_PARAMETERS = {"dimension_numbers", "precision", "preferred_element_type", "out_sharding"}
+_DRAWS = {"random_bits", "threefry2x32", "rng_bit_generator", "rng_uniform", "random_gamma"}
 _JOINS = {"add", "sub", "add_any"}
 
 
@@ -40,7 +42,7 @@ class Site(NamedTuple):
             for eqn, _, _ in self.rearrangements:
                 weight = weight if eqn.primitive.name == _CAST else jaxprs.bind(eqn, [weight])[0]
             left, right = (operand, weight) if self.position else (weight, operand)
-            kept = {k: self.step.eqn.params[k] for k in ("dimension_numbers", "out_sharding")}
+            kept = {k: self.step.eqn.params.get(k) for k in ("dimension_numbers", "out_sharding")}
             return jax.lax.dot_general(left, right, precision="highest", **kept)
 
         squares = operands.astype(sums.dtype) ** 2
@@ -68,6 +70,15 @@ class Graph:
         self.weights = self.code.argument_slots[: len(jax.tree.leaves(program.argument_specs[0]))]
         self.sites = _find_sites(self.code, self.weights)
         self.shared = [slot for slot in self.weights if slot not in self.sites]
+
+    @property
+    def is_random(self) -> bool:
+        return any(eqn.primitive.name in _DRAWS for eqn in self.code.equations)
+
+    @property
+    def coarsest_eps(self) -> float:
+        dtypes = {aval.dtype for aval in self.code.types.values() if _is_real(aval)}
+        return max((float(jnp.finfo(dtype).eps) for dtype in dtypes), default=0.0)
 
     def specs(self, slots: Collection[int]) -> Values:
         return dict(zip(slots, self.code.specs(slots), strict=True))  # type: ignore[arg-type]
@@ -111,7 +122,8 @@ class Graph:
         """
         weights = frozenset(self.weights)
         origins = collections.defaultdict(frozenset, {slot: frozenset([slot]) for slot in weights})
-        found = []
+        found: list[int] = []
+        in_state: frozenset[int] = frozenset()
         for eqn, inputs, outputs in self.code.steps:
             sources = [origins[slot] for slot in slots_of(inputs) if origins[slot]]
             union = frozenset().union(*sources)
@@ -121,19 +133,10 @@ class Graph:
             if (is_layer or is_join) and _is_real(self.code.types[outputs[0]]):
                 found.append(outputs[0])
                 union = frozenset(outputs)
+            if jaxprs.touches_state(eqn):
+                union = in_state = in_state | union
             origins.update(dict.fromkeys(outputs, union))
         return found
-
-
-def ancestry(code: Code, sources: Sequence[int]) -> dict[int, int]:
-    """For each slot, which of `sources` it is computed from, as the bits of an int."""
-    bits = collections.defaultdict(int, {slot: 1 << i for i, slot in enumerate(sources)})
-    for _, inputs, outputs in code.steps:
-        union = 0
-        for slot in slots_of(inputs):
-            union |= bits[slot]
-        bits.update(dict.fromkeys(outputs, union))
-    return bits
 
 
 def _find_sites(code: Code, weights: Sequence[int]) -> dict[int, Site]:
@@ -150,12 +153,13 @@ def _find_sites(code: Code, weights: Sequence[int]) -> dict[int, Site]:
             return None
         step, position = use
         name = step.eqn.primitive.name
-        if name not in (*_REARRANGEMENTS, "dot_general"):
+        is_product = jaxprs.is_exactly(step.eqn, jax.lax.dot_general_p, _PRODUCT_PARAMETERS)
+        if not (is_product or (name in _REARRANGEMENTS and jaxprs.is_from_lax(step.eqn))):
             return None
         result = code.types[step.outputs[0]]
         if not _is_real(result):
             return None
-        if name == "dot_general":
+        if is_product:
             return Site(path, step, position) if _has_one_row(step, 1 - position) else None
         keeps_size = math.prod(result.shape) == math.prod(code.types[slot].shape)
         return follow(step.outputs[0], (*path, step)) if keeps_size else None
@@ -171,4 +175,4 @@ def _has_one_row(step: Step, position: int) -> bool:
 
 
 def _is_real(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.floating)
+    return jaxprs.is_array(aval) and jnp.issubdtype(aval.dtype, jnp.floating)

@@ -1,7 +1,11 @@
-"""The only module that touches `jax.extend.core`, which differs between jax versions."""
+"""The only module that touches `jax.extend.core`, which differs between jax versions.
+
+A later jax may bring any primitive, parameter or effect. So every question here has a cautious
+answer for what it does not know, and that answer leads to the general route.
+"""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -15,10 +19,33 @@ Literal = core.Literal
 Binder = Callable[[Equation, Sequence[Any]], Sequence[Any]]
 
 _PLACEMENTS = {"reshard", "sharding_constraint", "device_put"}
+_JIT_PARAMETERS = {
+    *("jaxpr", "name", "inline", "keep_unused", "donated_invars", "ctx_mesh"),
+    *("in_shardings", "out_shardings", "in_layouts", "out_layouts", "compiler_options_kvs"),
+}
 
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def is_array(aval: Any) -> bool:
+    """Whether a type is an array's, and not a reference's or anything newer."""
+    return isinstance(aval, jax.core.ShapedArray)
+
+
+def is_exactly(eqn: Equation, primitive: Any, known: Collection[str]) -> bool:
+    """Whether `eqn` applies `primitive`, with no parameter beyond `known`."""
+    return eqn.primitive is primitive and all(name in known for name in eqn.params)
+
+
+def is_from_lax(eqn: Equation) -> bool:
+    return getattr(jax.lax, f"{eqn.primitive.name.replace('-', '_')}_p", None) is eqn.primitive
+
+
+def touches_state(eqn: Equation) -> bool:
+    """Whether data may reach or leave `eqn` by another way than its inputs' and outputs' values."""
+    return bool(eqn.effects) or not all(is_array(v.aval) for v in (*eqn.invars, *eqn.outvars))
 
 
 def unpack(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
@@ -26,24 +53,38 @@ def unpack(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
+def repack(original: Any, body: Any, consts: Sequence[Any]) -> Any:
+    """The inverse of `unpack`."""
+    return core.ClosedJaxpr(body, list(consts)) if isinstance(original, core.ClosedJaxpr) else body
+
+
+def parameters(eqn: Equation) -> dict[str, Any]:
+    """For reading alone. Under jax's upgrade flags, one primitive wraps many, with their own."""
+    return {**eqn.params, **getattr(eqn.params.get("_prim"), "params", {})}
+
+
+def bodies(eqn: Equation) -> list[Any]:
+    """The jaxprs among `eqn`'s parameters."""
+    items = [x for v in parameters(eqn).values() for x in (v if isinstance(v, tuple) else (v,))]
+    return [item for item in items if is_jaxpr(item)]
+
+
 def walk(eqn: Equation) -> Iterator[Equation]:
     """`eqn` and every equation nested in it."""
     yield eqn
-    for value in eqn.params.values():
-        for jaxpr in value if isinstance(value, tuple) else (value,):
-            if is_jaxpr(jaxpr):
-                for inner in unpack(jaxpr)[0].eqns:
-                    yield from walk(inner)
+    for jaxpr in bodies(eqn):
+        for inner in unpack(jaxpr)[0].eqns:
+            yield from walk(inner)
 
 
 def plain_call_body(eqn: Equation) -> Any | None:
     """The body of a `jit` that asks for no placement, and so may be inlined."""
-    if eqn.primitive.name != "jit":
+    if not is_exactly(eqn, core.primitives.jit_p, _JIT_PARAMETERS):
         return None
-    shardings = (*eqn.params["in_shardings"], *eqn.params["out_shardings"])
+    shardings = (*eqn.params.get("in_shardings", ()), *eqn.params.get("out_shardings", ()))
     if any(isinstance(sharding, jax.sharding.Sharding) for sharding in shardings):
         return None
-    return eqn.params["jaxpr"]
+    return eqn.params.get("jaxpr")
 
 
 def bind(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
@@ -52,7 +93,8 @@ def bind(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     if is_moved := _predates_shard_map(eqn, mesh):
         if eqn.primitive.name in _PLACEMENTS:
             return inputs
-        eqn = rewrite_bodies(eqn.replace(params=_without_shardings(eqn.params)), bind)
+        params = {k: None if isinstance(v, jax.NamedSharding) else v for k, v in eqn.params.items()}
+        eqn = map_bodies(eqn.replace(params=params), lambda body: _retrace(body, bind))
     with eqn.ctx.manager:
         # An equation traced outside any mesh must not switch off the mesh that it now runs in.
         lost_mesh = is_moved or (not mesh.empty and jax.sharding.get_abstract_mesh().empty)
@@ -62,48 +104,54 @@ def bind(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
 
 
 def rewrite_bodies(eqn: Equation, binder: Binder) -> Equation:
-    """`eqn`, with each jaxpr among its parameters traced again through `binder`."""
+    """`eqn` with its jaxprs traced again through `binder`, or unchanged if that fails."""
+    try:
+        return map_bodies(eqn, lambda body: _retrace(body, binder))
+    except Exception:
+        return eqn
 
-    is_moved = _predates_shard_map(eqn, jax.sharding.get_abstract_mesh())
 
-    def spec(aval: Any) -> jax.ShapeDtypeStruct:
-        return (
-            trees.spec_of_type(aval).update(sharding=None) if is_moved else trees.spec_of_type(aval)
-        )
-
-    def rewrite(value: Any) -> Any:
+def map_bodies(eqn: Equation, fn: Callable[[Any], Any]) -> Equation:
+    def change(value: Any) -> Any:
         if isinstance(value, tuple) and any(is_jaxpr(item) for item in value):
-            items = [rewrite(item) for item in value]
+            items = [change(item) for item in value]
             return value._make(items) if hasattr(value, "_make") else tuple(items)
-        if not is_jaxpr(value):
-            return value
-        specs = [spec(var.aval) for var in unpack(value)[0].invars]
-        closed = jax.make_jaxpr(lambda *args: _evaluate(value, args, binder))(*specs)
-        return closed if isinstance(value, core.ClosedJaxpr) else closed.jaxpr
+        return fn(value) if is_jaxpr(value) else value
 
-    return eqn.replace(params={name: rewrite(value) for name, value in eqn.params.items()})
+    return eqn.replace(params={name: change(value) for name, value in eqn.params.items()})
+
+
+def _retrace(jaxpr: Any, binder: Binder) -> Any:
+    body, consts = unpack(jaxpr)
+    mesh = jax.sharding.get_abstract_mesh()
+
+    def spec(aval: Any) -> Any:
+        if not is_array(aval):
+            return aval
+        spec = trees.spec_of_type(aval)
+        return spec.update(sharding=None) if _is_outdated(aval, mesh) else spec
+
+    def evaluate(*args: Any) -> list[Any]:
+        values = dict(zip([*body.constvars, *body.invars], [*consts, *args], strict=True))
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+        for eqn in body.eqns:
+            values.update(zip(eqn.outvars, binder(eqn, read(eqn.invars)), strict=True))
+        return read(body.outvars)
+
+    closed = jax.make_jaxpr(evaluate)(*(spec(var.aval) for var in body.invars))
+    return closed if isinstance(jaxpr, core.ClosedJaxpr) else closed.jaxpr
 
 
 def _predates_shard_map(eqn: Equation, mesh: Any) -> bool:
-    """Whether `eqn` was traced on a mesh whose axes have since become manual."""
-    if not mesh.manual_axes:
+    variables = (*eqn.invars, *eqn.outvars)
+    return bool(mesh.manual_axes) and any(_is_outdated(var.aval, mesh) for var in variables)
+
+
+def _is_outdated(aval: Any, mesh: Any) -> bool:
+    """Whether a type was made on a mesh whose axes have since become manual."""
+    if not mesh.manual_axes or (sharding := getattr(aval, "sharding", None)) is None:
         return False
-    shardings = [getattr(var.aval, "sharding", None) for var in (*eqn.invars, *eqn.outvars)]
-    meshes = [sharding.mesh for sharding in shardings if sharding is not None]
-    return any(not old.empty and not old.manual_axes for old in meshes)
-
-
-def _without_shardings(params: dict[str, Any]) -> dict[str, Any]:
-    return {k: None if isinstance(v, jax.NamedSharding) else v for k, v in params.items()}
-
-
-def _evaluate(jaxpr: Any, args: Sequence[Any], binder: Binder) -> list[Any]:
-    body, consts = unpack(jaxpr)
-    values = dict(zip([*body.constvars, *body.invars], [*consts, *args], strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for eqn in body.eqns:
-        values.update(zip(eqn.outvars, binder(eqn, read(eqn.invars)), strict=True))
-    return read(body.outvars)
+    return not sharding.mesh.empty and not sharding.mesh.manual_axes

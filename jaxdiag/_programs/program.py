@@ -5,22 +5,26 @@ keeps the values it first saw. A `Program` is a pytree instead. Its arrays are l
 code compares by structure, so `jit` compiles once for each computation and never goes stale.
 """
 
+import collections
+import contextlib
 import dataclasses
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import fingerprint, jaxprs
+from jaxdiag._programs import fingerprint, jaxprs, snapshots
 
 # A value is named by the number of its slot, unless it is a literal.
 Atom = int | jaxprs.Literal
+# What JAX raises where a function needs the value of a traced array: many kinds of these two.
+NEEDS_VALUES = (TypeError, IndexError)
 
 
 class Step(NamedTuple):
@@ -40,21 +44,25 @@ class Code:
     types: dict[int, Any]
     argument_tree: Any
     result_tree: Any
-    # False where no derivative can reach the data, so that rules for one do not matter.
+    # False where the code will not be differentiated, so that rules for that do not matter.
     differentiable: bool = True
 
     @functools.cached_property
     def dependent_slots(self) -> frozenset[int]:
-        """The slots whose values change with the arguments."""
+        """The slots whose values change with the arguments, or may change with anything else."""
         slots = set(self.argument_slots)
         for step in self.steps:
-            if step.eqn.effects or not slots.isdisjoint(slots_of(step.inputs)):
+            if jaxprs.touches_state(step.eqn) or not slots.isdisjoint(slots_of(step.inputs)):
                 slots.update(step.outputs)
         return frozenset(slots)
 
     @property
     def is_constant(self) -> bool:
         return self.dependent_slots.isdisjoint(slots_of(self.results))
+
+    @functools.cached_property
+    def without_rules(self) -> "Code":
+        return dataclasses.replace(self, differentiable=False)
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -64,9 +72,7 @@ class Code:
         rules: list[Hashable] = []
         steps = []
         for eqn, inputs, outputs in self.steps:
-            # An adjoint differentiates the dependent steps, whatever the caller does.
-            keep = self.differentiable or not self.dependent_slots.isdisjoint(outputs)
-            key = fingerprint.of_equation(eqn, rules if keep else [])
+            key = fingerprint.of_equation(eqn, rules if self.differentiable else [])
             steps.append((key, *map(name, inputs), outputs))
         inputs_key = tuple((s, self.types[s]) for s in (*self.data_slots, *self.argument_slots))
         results = tuple(map(name, self.results))
@@ -82,6 +88,9 @@ class Code:
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Code) and self._key == other._key)
 
+    def __deepcopy__(self, _: Any) -> "Code":
+        return self
+
     def __repr__(self) -> str:
         return f"Code({len(self.steps)} steps)"
 
@@ -89,8 +98,21 @@ class Code:
         avals: list[Any] = [self.types[a] if isinstance(a, int) else a.aval for a in atoms]
         return [trees.spec_of_type(aval, aval.dtype) for aval in avals]
 
-    def primitive_names(self) -> set[str]:
-        return {eqn.primitive.name for step in self.steps for eqn in jaxprs.walk(step.eqn)}
+    @functools.cached_property
+    def equations(self) -> tuple[jaxprs.Equation, ...]:
+        """Every equation, the nested ones too."""
+        return tuple(eqn for step in self.steps for eqn in jaxprs.walk(step.eqn))
+
+    def ancestry(self, sources: Sequence[int]) -> dict[int, int]:
+        """For each slot, which of `sources` it may be computed from, as the bits of an int."""
+        bits = collections.defaultdict(int, {slot: 1 << i for i, slot in enumerate(sources)})
+        in_state = 0
+        for eqn, inputs, outputs in self.steps:
+            union = functools.reduce(operator.or_, (bits[slot] for slot in slots_of(inputs)), 0)
+            if jaxprs.touches_state(eqn):
+                union = in_state = in_state | union
+            bits.update(dict.fromkeys(outputs, union))
+        return bits
 
 
 @jax.tree_util.register_dataclass
@@ -132,14 +154,37 @@ class Program:
         return self.code.result_tree.unflatten(results)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bundle:
+    """A pytree of programs, which holds an array once however many of them read it.
+
+    So a gradient with respect to the array is whole, and a change to it reaches every program.
+    """
+
+    data: tuple[jax.Array, ...]
+    structure: Any = dataclasses.field(metadata={"static": True})
+    places: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, programs: PyTree) -> "Bundle":
+        leaves, structure = trees.flatten(programs)
+        distinct = {id(leaf): leaf for leaf in leaves}
+        places = {identity: place for place, identity in enumerate(distinct)}
+        return cls(tuple(distinct.values()), structure, tuple(places[id(x)] for x in leaves))
+
+    def open(self) -> PyTree:
+        return self.structure.unflatten([self.data[place] for place in self.places])
+
+
 def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
     """Traces `fn` with the values that it captures now."""
-    # The fresh lambda keeps JAX from answering with an earlier trace of `fn`.
-    jaxpr, result = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*specs)
+    jaxpr, result = _make_jaxpr(fn, specs)
     numbers = itertools.count()
     types: dict[int, Any] = {}
     data: dict[int, tuple[int, Any]] = {}
     steps: list[Step] = []
+    copies: dict[int, Any] = {}
 
     def new_slot(var: Any) -> int:
         types[slot := next(numbers)] = var.aval
@@ -154,7 +199,10 @@ def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
             atoms[var] = data[id(value)][0]
 
         def rename(variables: Sequence[Any]) -> list[Atom]:
-            return [v if isinstance(v, jaxprs.Literal) else atoms[v] for v in variables]
+            return [
+                snapshots.of_atom(v) if isinstance(v, jaxprs.Literal) else atoms[v]
+                for v in variables
+            ]
 
         for eqn in body.eqns:
             outputs: Sequence[Any]
@@ -162,7 +210,9 @@ def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
                 outputs = inline(callee, rename(eqn.invars))
             else:
                 outputs = tuple(map(new_slot, eqn.outvars))
-                steps.append(Step(eqn, tuple(rename(eqn.invars)), outputs))
+                steps.append(
+                    Step(snapshots.of_bodies(eqn, copies), tuple(rename(eqn.invars)), outputs)
+                )
             atoms.update(zip(eqn.outvars, outputs, strict=True))
         return rename(body.outvars)
 
@@ -177,24 +227,21 @@ def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
         argument_tree=jax.tree.structure(specs),
         result_tree=jax.tree.structure(result),
     )
-    return Program(tuple(_snapshot(value) for _, value in data.values()), code)
+    return Program(tuple(snapshots.of_data(value) for _, value in data.values()), code)
 
 
-def share_compilation(arguments: PyTree) -> PyTree:
-    """Lets the programs among a call's `arguments` reuse code compiled for equal ones.
-
-    Custom derivative rules (`jax.nn.relu` has one) cannot be compared, so they make every trace
-    look new. A call on concrete arrays is never differentiated, and may ignore them.
-    """
-    if trees.is_traced(arguments):
-        return arguments
-
-    def relax(node: Any) -> Any:
-        if not isinstance(node, Program):
-            return node
-        return Program(node.data, dataclasses.replace(node.code, differentiable=False))
-
-    return jax.tree.map(relax, arguments, is_leaf=lambda node: isinstance(node, Program))
+def pruned(program: Program) -> Program:
+    """`program` without the steps that neither its results nor its arguments have a part in."""
+    code = program.code
+    if not all(map(jaxprs.is_array, code.types.values())):
+        return program
+    needed, steps, moved = set(slots_of(code.results)), [], code.ancestry(code.argument_slots)
+    for step in reversed(code.steps):
+        reports = step.eqn.effects and any(moved[slot] for slot in slots_of(step.inputs))
+        if reports or not needed.isdisjoint(step.outputs):
+            needed.update(slots_of(step.inputs))
+            steps.append(step)
+    return Program(program.data, dataclasses.replace(code, steps=tuple(reversed(steps))))
 
 
 def run_steps(
@@ -214,6 +261,13 @@ def slots_of(atoms: Iterable[Atom]) -> list[int]:
     return [atom for atom in atoms if isinstance(atom, int)]
 
 
-def _snapshot(value: Any) -> Any:
-    # A NumPy array can be changed in place while a program still holds it.
-    return jnp.array(value) if isinstance(value, np.ndarray) else value
+def _make_jaxpr(fn: Callable[..., PyTree], specs: Sequence[PyTree]) -> tuple[Any, PyTree]:
+    def with_known_values(*args: PyTree) -> PyTree:
+        with jax.ensure_compile_time_eval():
+            return fn(*args)
+
+    # Outside `jit`, arithmetic on a captured array may give a shape or a mask.
+    with contextlib.suppress(*NEEDS_VALUES):
+        # The fresh lambda keeps JAX from answering with an earlier trace of `fn`.
+        return jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*specs)
+    return jax.make_jaxpr(with_known_values, return_shape=True)(*specs)

@@ -12,14 +12,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.experimental import sparse
 
 from jaxdiag._programs import jaxprs
 
 _BLOCK = 4096
+_PARAMETERS = {"dimension_numbers", "preferred_element_type", "lhs_spinfo"}
 
 
 def is_large_matvec(eqn: jaxprs.Equation) -> bool:
-    if eqn.primitive.name != "bcoo_dot_general":
+    if not jaxprs.is_exactly(eqn, sparse.bcoo_dot_general_p, _PARAMETERS):
         return False
     avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
     data, indices, vector, result = avals
@@ -58,10 +60,13 @@ def _multiply(eqn: jaxprs.Equation, data: Any, indices: Any, columns: jax.Array)
     (summed,) = eqn.params["dimension_numbers"][0][0]
     height, width = eqn.params["lhs_spinfo"].shape[1 - summed], len(columns)
 
+    # A narrow type may not hold the matrix's size, to which the indices are compared.
+    indices = indices.astype(jnp.int32) if indices.dtype.itemsize < 4 else indices
+
     def add_block(result: jax.Array, values: Any, places: Any) -> jax.Array:
         rows, sources = places[:, 1 - summed], places[:, summed]
-        # Padding has indices out of range.
-        values = jnp.where((rows < height) & (sources < width), values, 0)
+        # Padding has indices out of range. A negative index counts from the end.
+        values = jnp.where(_is_within(rows, height) & _is_within(sources, width), values, 0)
         terms = values[:, None] * columns.at[sources].get(mode="clip")
         return result.at[rows].add(terms, mode="clip")
 
@@ -72,3 +77,8 @@ def _multiply(eqn: jaxprs.Equation, data: Any, indices: Any, columns: jax.Array)
     blocks = len(data) // _BLOCK
     result = lax.fori_loop(0, blocks, step, jnp.zeros((height, columns.shape[1]), columns.dtype))
     return add_block(result, data[blocks * _BLOCK :], indices[blocks * _BLOCK :])
+
+
+def _is_within(indices: jax.Array, length: int) -> jax.Array:
+    is_signed = jnp.issubdtype(indices.dtype, jnp.signedinteger)
+    return (indices < length) & (indices >= -length) if is_signed else indices < length

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import jaxprs
+from jaxdiag._programs import backends, jaxprs
+from jaxdiag._programs.backends import Traffic
 from jaxdiag._programs.program import Code, Program, Step, run_steps, slots_of
 
 # XLA fuses these into their users. Computed ahead, they would fill memory instead.
@@ -33,26 +34,23 @@ _FUSED_IN_ONE_PASS = (_ENTRYWISE - {"reshape"}) | {"pad", "slice"}
 _LARGEST_STORED_BYTES = 2**28
 
 
-class Traffic(NamedTuple):
-    """The bytes that one product touches."""
-
-    vector: int
-    per_probe: int
-    shared: int
-    # Whether the product is made of shifts and entrywise arithmetic alone.
-    fuses: bool
-
-
-def stage(program: Program, binder: jaxprs.Binder) -> Callable[[PyTree], PyTree]:
+def stage(program: Program) -> Callable[[PyTree, jaxprs.Binder], PyTree]:
     """Runs now what does not depend on the argument, and returns the rest as a function.
 
     XLA leaves a factorisation or a network's forward pass inside a loop, where it is repeated.
     """
     code = program.code
     once = [step for step in code.steps if not _is_dependent(code, step)]
-    known = run_steps(once, program.data_values(), binder)
     repeated = [s for s in code.steps if _is_dependent(code, s) or _is_cheaper_repeated(code, s)]
-    return lambda vector: program.finish(repeated, known, (vector,), binder)
+    used = {*slots_of(code.results), *(slot for s in repeated for slot in slots_of(s.inputs))}
+    kept = used & {slot for step in once for slot in step.outputs}
+
+    def run_once(binder: jaxprs.Binder) -> dict[int, Any]:
+        values = run_steps(once, program.data_values(), binder)
+        return {slot: values[slot] for slot in kept}
+
+    known = program.data_values() | backends.with_binder(once, run_once)
+    return lambda vector, binder: program.finish(repeated, known, (vector,), binder)
 
 
 def traffic(code: Code) -> Traffic:
@@ -76,7 +74,7 @@ def working_set(steps: Iterable[Step]) -> int:
 
 
 def _is_dependent(code: Code, step: Step) -> bool:
-    return bool(step.eqn.effects) or not code.dependent_slots.isdisjoint(step.outputs)
+    return jaxprs.touches_state(step.eqn) or not code.dependent_slots.isdisjoint(step.outputs)
 
 
 def _is_cheaper_repeated(code: Code, step: Step) -> bool:
@@ -91,4 +89,4 @@ def _contracts(step: Step) -> bool:
 
 
 def _nbytes(aval: Any) -> int:
-    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "dtype") else 0
+    return math.prod(aval.shape) * aval.dtype.itemsize if jaxprs.is_array(aval) else 0

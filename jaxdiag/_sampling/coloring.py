@@ -3,13 +3,11 @@
 import itertools
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
-from jax.experimental import sparse
 
 from jaxdiag._arrays import checks, trees
-from jaxdiag.operators._convert import as_bcoo
+from jaxdiag.operators._stored import on_host
 
 
 def coloring(pattern: Any, distance: int = 1) -> np.ndarray:
@@ -57,12 +55,4 @@ def _links(pattern: Any) -> Any:
             f"`pattern` is {checks.describe(pattern)}, not a square matrix. "
             "Pass an n-by-n dense or sparse matrix."
         )
-    if scipy.sparse.issparse(pattern):
-        return scipy.sparse.csr_array(pattern != 0)
-    if not isinstance(pattern, sparse.JAXSparse):
-        return scipy.sparse.csr_array(np.asarray(pattern) != 0)
-    with jax.ensure_compile_time_eval():
-        flat = sparse.bcoo_update_layout(as_bcoo(pattern), n_batch=0, n_dense=0)
-    indices = np.asarray(flat.indices)
-    indices = indices[(np.asarray(flat.data) != 0) & (indices < shape[0]).all(1)]
-    return scipy.sparse.csr_array((np.ones(len(indices), bool), tuple(indices.T)), shape)
+    return scipy.sparse.csr_array(on_host(pattern) != 0)

@@ -1,5 +1,6 @@
 """The exact diagonal, from one product with each basis vector."""
 
+import functools
 import math
 from typing import Any
 
@@ -8,16 +9,18 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import sharding, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._sampling.products import Products
+from jaxdiag._sampling.products import Kernel, Products
 from jaxdiag._sampling.summary import Kind, Summary, summarize
 
 
 def exact_diagonal(products: Products) -> PyTree:
-    def term(index: jax.Array) -> PyTree:
-        basis = basis_vector(products.like, index)
-        return jax.tree.map(lambda e, y: jnp.where(e, y, 0), basis, products.apply(basis))
+    size = trees.size(products.like)
 
-    return products.loop.sum(term, trees.size(products.like), disjoint=True)
+    def term(kernel: Kernel, index: jax.Array) -> PyTree:
+        basis = basis_vector(products.like, index)
+        return jax.tree.map(lambda e, y: jnp.where(e, y, 0), basis, kernel.apply(basis))
+
+    return products.run(lambda k: k.loop.sum(functools.partial(term, k), size, disjoint=True), size)
 
 
 def exact_summary(products: Products, already_spent: Any = 0) -> Summary:

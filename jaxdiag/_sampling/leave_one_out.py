@@ -5,14 +5,17 @@ is unbiased. But they share their other probes, and vary less about their mean t
 the truth.
 """
 
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._sampling.sketch import Columns, mean_and_deviations, variance_of_mean
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.sketch import Columns
 from jaxdiag._sampling.summary import Kind, Summary, summarize
 
 # The variance that the spread misses, over the variance that it shows, where the approximation
@@ -20,50 +23,104 @@ from jaxdiag._sampling.summary import Kind, Summary, summarize
 _HIDDEN_VARIANCE = 1.0
 # A sketch's errors lie along few directions, whatever the entries' variances suggest.
 _MOST_ERROR_DOF = 16.0
-ROUNDING_UNITS = 8.0
+_ROUNDING_UNITS = 8.0
 
 
-def plain_samples(columns: Columns) -> Stack:
-    """Hutchinson's samples, which are the case Âᵢ = 0."""
-    return trees.conj_multiply(columns.probes, columns.images)
+class Samples(NamedTuple):
+    """Sample i is `common` plus column i of `varying`, in the units of the columns' gain."""
+
+    common: PyTree
+    varying: Stack
 
 
-def summarize_columns(
-    samples: Stack, columns: Columns, num_matvecs: Any, *, blend: bool = False
-) -> Summary:
-    """With `blend`, mixes in the share of Hutchinson's samples that gives the least variance."""
-    used = columns.used
-    mean, deviations = mean_and_deviations(samples, used)
-    gap, gap_deviations = mean_and_deviations(trees.subtract(plain_samples(columns), samples), used)
+class Deflated(NamedTuple):
+    """A deflating method's result."""
 
-    def covariance(a: Stack, b: Stack) -> jax.Array:
-        count = used.sum()
-        sums = stacks.total(jax.tree.map(jnp.real, trees.conj_multiply(a, b)))
-        return trees.total(sums) / (count * jnp.maximum(count - 1, 1))
+    diag: PyTree
+    stderr: PyTree
+    count: jax.Array  # of samples
+    hidden: jax.Array  # the variance that their spread misses, over that which it shows
 
-    shown, apart = covariance(deviations, deviations), covariance(gap_deviations, gap_deviations)
-    hidden = _HIDDEN_VARIANCE * shown * _ratio(apart, shown + apart)
+    def summary(self, num_matvecs: Any) -> Summary:
+        free = self.count.astype(jnp.float32) - 1
+        summary = summarize(
+            self.diag,
+            self.stderr,
+            num_matvecs,
+            Kind.UNBIASED,
+            variance_dof=free,
+            blind_chance=jnp.exp2(-free),
+            rounding_units=_ROUNDING_UNITS,
+        )
+        most = _MOST_ERROR_DOF * (_HIDDEN_VARIANCE / jnp.maximum(self.hidden, 1e-6)) ** 2
+        return summary._replace(error_dof=jnp.minimum(summary.error_dof, most.astype(jnp.float32)))
+
+
+def pool(
+    samples: Samples,
+    columns: Columns,
+    *,
+    blend: bool = False,
+    is_valid: Any = True,
+    independent: bool = False,
+) -> Deflated:
+    """With `blend`, mixes in the share of Hutchinson's samples that gives the least variance.
+
+    Samples that are not valid then give way to those, and otherwise make the result NaN.
+    """
+    means, sums = _moments(samples.varying, columns)
+    totals = functools.reduce(jnp.add, (x.sum(range(2, x.ndim)) for x in jax.tree.leaves(sums)))
+    ss, sp, pp = totals[0, 0], totals[0, 1], totals[1, 1]
+    apart = jnp.maximum(ss - 2 * sp + pp, 0)
+    hidden = (0 if independent else _HIDDEN_VARIANCE) * ss * _ratio(apart, ss + apart)
     if blend:
-        share = _ratio(hidden - covariance(deviations, gap_deviations), apart + hidden).clip(0, 1)
-        mean = trees.add(mean, trees.multiply(gap, share))
-        deviations = trees.add(deviations, trees.multiply(gap_deviations, share))
-        hidden = hidden * (1 - share) ** 2
-    variance = variance_of_mean(deviations, used)
-    extra = _ratio(hidden, trees.total(variance))
-    stderr = jax.tree.map(trees.sqrt, trees.multiply(variance, 1 + extra))
-    diag, stderr = trees.divide((mean, stderr), columns.gain)
-    free = used.sum().astype(jnp.float32) - 1
-    summary = summarize(
-        diag,
-        stderr,
-        num_matvecs,
-        Kind.UNBIASED,
-        variance_dof=free,
-        blind_chance=jnp.exp2(-free),
-        rounding_units=ROUNDING_UNITS,
-    )
-    most = _MOST_ERROR_DOF * _ratio(_HIDDEN_VARIANCE, jnp.maximum(extra, 1e-6)) ** 2
-    return summary._replace(error_dof=jnp.minimum(summary.error_dof, most.astype(jnp.float32)))
+        share = jnp.where(is_valid, _ratio(hidden + ss - sp, apart + hidden).clip(0, 1), 1)
+    else:
+        share = trees.nan_unless(is_valid, jnp.ones_like(ss)) - 1
+    share, count = lax.optimization_barrier(share), columns.used.sum()
+
+    def mean(common: jax.Array, both: jax.Array) -> jax.Array:
+        weight, gain = share.astype(both.dtype), columns.gain.astype(both.dtype)
+        return ((1 - weight) * (common + both[0]) + weight * both[1]) / gain
+
+    def squares(x: jax.Array) -> jax.Array:
+        return (1 - share) ** 2 * x[0, 0] + 2 * share * (1 - share) * x[0, 1] + share**2 * x[1, 1]
+
+    hidden = _ratio(hidden * (1 - share) ** 2, squares(totals))
+    factor = (1 + hidden) / (count * jnp.maximum(count - 1, 1))
+    stderr = jax.tree.map(lambda x: trees.sqrt(squares(x) * factor) / columns.gain, sums)
+    return Deflated(jax.tree.map(mean, samples.common, means), stderr, count, hidden)
+
+
+def _moments(samples: Stack, columns: Columns) -> tuple[PyTree, PyTree]:
+    """For the samples and Hutchinson's: the two means, and the deviations' 2-by-2 sums of products.
+
+    Welford's update takes one column at a time, so that no further stack is stored.
+    """
+
+    def pair(sample: jax.Array, sign: jax.Array, image: jax.Array) -> jax.Array:
+        return jnp.stack(
+            [sample, sign.astype(image.dtype) * image * columns.gain.astype(image.dtype)]
+        )
+
+    def products(gap: jax.Array) -> jax.Array:
+        return (gap[:, None].conj() * gap[None]).real
+
+    def update(state: tuple[PyTree, PyTree, jax.Array], column: Any) -> tuple[Any, None]:
+        (means, sums, count), (*trios, used) = state, column
+        step = used / jnp.maximum(count + used, 1)
+
+        gaps = lax.optimization_barrier(trees.subtract(jax.tree.map(pair, *trios), means))
+        means = trees.add(means, trees.multiply(gaps, step))
+        return (
+            means,
+            trees.add(sums, trees.multiply(jax.tree.map(products, gaps), used - step)),
+            count + used,
+        ), None
+
+    means = stacks.repeat(stacks.zero_column(samples), 2)
+    start = means, stacks.repeat(jax.tree.map(jnp.real, means), 2), jnp.zeros_like(columns.gain)
+    return lax.scan(update, start, (samples, columns.signs, columns.images, columns.used))[0][:2]
 
 
 def _ratio(top: Any, bottom: jax.Array) -> jax.Array:

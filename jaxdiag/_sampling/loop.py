@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import batching
 from jaxdiag._programs.backends import Backend
 
 Term = Callable[[jax.Array], PyTree]
@@ -26,11 +27,16 @@ class Loop:
     """Runs a function of a probe's index, `chunk_size` indices at a time."""
 
     backend: Backend
-    chunk_size: int
     # The devices that share the indices. The loop must then run inside `shard_map` over them.
     mesh: jax.sharding.Mesh | None = None
-    # Whether XLA computes a whole term in one pass over memory, and anew for each of its outputs.
-    one_pass: bool = False
+
+    @property
+    def chunk_size(self) -> int:
+        return self.backend.chunk_size
+
+    def local(self, chunk_size: int | None = None) -> "Loop":
+        """The same loop on one device."""
+        return Loop(self.backend._replace(chunk_size=chunk_size or self.chunk_size))
 
     def sum(
         self, term: Term, count: int, start: Any = 0, *, repeats: Any = None, disjoint: bool = False
@@ -88,9 +94,15 @@ class Loop:
         indices = jnp.asarray(start, jnp.int32) + stride * jnp.arange(count, dtype=jnp.int32)
         if count == 1:
             return jax.tree.map(lambda leaf: leaf[None], term(indices[0]))
+        if size == 1:
+            return lax.map(term, indices)
+        mapped, whole = batching.vmap(term), count - count % size
         if size == count:
-            return jax.vmap(term)(indices)
-        return lax.map(term, indices, batch_size=size if size > 1 else None)
+            return mapped(indices)
+        chunks = lax.map(mapped, indices[:whole].reshape(-1, size))
+        parts = [jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), chunks)]
+        parts += [mapped(indices[whole:])] if whole < count else []
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
     def _local_sum(self, term: Term, count: int, start: Any, disjoint: bool) -> PyTree:
         size = even_chunk_size(count, self.chunk_size)
@@ -113,7 +125,7 @@ class Loop:
     def _chunk_sum(self, term: Term, size: int, start: jax.Array) -> PyTree:
         if size == 1:
             return term(start)
-        terms = jax.vmap(term)(start + jnp.arange(size, dtype=jnp.int32))
+        terms = batching.vmap(term)(start + jnp.arange(size, dtype=jnp.int32))
         return jax.tree.map(self.backend.sum_chunk, terms)
 
 

@@ -8,7 +8,6 @@ gain, which keeps squares in range. The rest is linear, so one reduction joins a
 devices and a gradient stores nothing.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -58,9 +57,9 @@ def mean(samples: Samples, count: int) -> PyTree:
 
 def gather(samples: Samples, count: int) -> Moments:
     """The moments of the first `count` samples."""
-    local = dataclasses.replace(samples.loop, mesh=None)
+    local = samples.loop.local()
     # A whole chunk, unless every device would repeat it or it would otherwise never be stored.
-    is_costly = samples.loop.mesh is not None or local.one_pass
+    is_costly = samples.loop.mesh is not None or local.backend.one_pass
     size = 1 if is_costly else even_chunk_size(count, local.chunk_size)
     size = min(max(size, _LEAST_REGRESSION_HEAD if samples.has_regressor else 1), count)
     head = local.map(samples.sample, size)
@@ -81,7 +80,7 @@ def extend(moments: Moments, samples: Samples, count: int, repeats: Any = None) 
     shift, gain, sums, start = moments
 
     # As the two parts of a complex number, both sums come from one pass.
-    packs = samples.loop.one_pass and not any(map(trees.is_complex, jax.tree.leaves(shift)))
+    packs = samples.loop.backend.one_pass and not any(map(trees.is_complex, jax.tree.leaves(shift)))
 
     def term(index: jax.Array) -> PyTree:
         terms = _terms(shift, gain, *samples.sample(index))

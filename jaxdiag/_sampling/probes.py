@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import sharding, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs import program
-from jaxdiag._sampling import signs
+from jaxdiag._sampling import signs, threefry
 
 Sample = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
 Probes = str | Sample
@@ -41,8 +41,10 @@ def trace_sampler(probes: Probes, like: PyTree) -> program.Program | None:
     return program.trace(lambda key: draw(probes, key, like), key)
 
 
-def draw(probes: Probes, key: jax.Array, like: PyTree, shards: int = 1) -> PyTree:
-    """One probe, with the structure, shapes, dtypes and explicit sharding of `like`.
+def draw(
+    probes: Probes, key: jax.Array, like: PyTree, index: Any = None, shards: int = 1
+) -> PyTree:
+    """The probe of `fold_in(key, index)`, or of `key`. It has the types of `like`.
 
     `shards` is into how many parts automatic axes may split it. It does not change the values.
     """
@@ -52,16 +54,18 @@ def draw(probes: Probes, key: jax.Array, like: PyTree, shards: int = 1) -> PyTre
         for spec in specs
     ]
 
-    def make(key: jax.Array) -> list[jax.Array]:
+    def make(key: threefry.Key) -> list[jax.Array]:
         if probes == "rademacher":
             leaves = signs.draw(key, [spec.shape for spec in specs], splits)
         else:
             sample = _NAMED_SAMPLES[probes] if isinstance(probes, str) else probes
-            keys = jax.random.split(key, len(specs))
+            keys = jax.random.split(threefry.wrap(key), len(specs))
             leaves = [_checked(sample, keys[i], spec) for i, spec in enumerate(specs)]
         return [leaf.astype(spec.dtype) for leaf, spec in zip(leaves, specs, strict=True)]
 
-    return treedef.unflatten(sharding.born_like(make, specs, key))
+    words = threefry.unwrap(key)
+    words = words if index is None else threefry.fold_in(words, index)
+    return treedef.unflatten(sharding.born_like(make, specs, words))
 
 
 def _real_dtype(dtype: Any) -> Any:

@@ -1,73 +1,65 @@
 """What a method is given: an operator ready for the loop, and the probes of a key."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxdiag._arrays import sharding, trees
-from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import backends, staging
 from jaxdiag._programs.program import Program
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.probes import Probes
-from jaxdiag.operators._adjoint import adjoint_product
 from jaxdiag.operators._operator import Operator
 
 
+class Kernel(NamedTuple):
+    """An operator's products on one backend, and the loop that suits them."""
+
+    loop: Loop
+    like: PyTree
+    apply: Matvec
+    # It means something only where `Products.has_adjoint`.
+    adjoint: Matvec
+
+
 class Products:
-    """An operator made ready for one backend, with the loop that applies it."""
+    """An operator made ready for a loop: its products come in at least float32."""
 
     def __init__(
-        self,
-        operator: Operator,
-        backend: backends.Backend,
-        chunk_size: int | None,
-        mesh: jax.sharding.Mesh | None,
+        self, operator: Operator, chunk_size: int | None, mesh: jax.sharding.Mesh | None
     ) -> None:
-        product = operator.product
-        self.operator = operator
-        self.like = operator.like
-        traffic = staging.traffic(product.code)
-        one_pass = traffic.fuses and backend is backends.CPU
-        self.loop = Loop(backend, chunk_size or backend.chunk_size(traffic), mesh, one_pass)
-        # The product with the operator, in at least float32.
-        self.apply = self._stage(product)
+        self.operator, self.like, self.mesh = operator, operator.like, mesh
+        self.result_specs = operator.product.result_specs
+        programs = [operator.product, *filter(None, [operator.parts.adjoint])]
+        steps = [step for program in programs for step in program.code.steps]
+        self._backends = backends.for_probes(staging.traffic(operator.product.code), steps)
+        self._chunk_size = chunk_size
+        self._staged = [(staging.stage(p), p.argument_specs[0]) for p in programs]
 
-    def adjoint(self, symmetric: bool = False) -> Callable[[PyTree], PyTree]:
-        """The product with the conjugate transpose. Call this outside any loop."""
-        promised = dataclasses.replace(
-            self.operator, symmetric=self.operator.symmetric or symmetric
-        )
-        product = adjoint_product(promised)
-        return self.apply if product is self.operator.product else self._stage(product)
+    @property
+    def has_adjoint(self) -> bool:
+        return self.operator.symmetric or self.operator.parts.adjoint is not None
 
-    def _stage(self, product: Program) -> Callable[[PyTree], PyTree]:
-        staged = staging.stage(product, self.loop.backend.binder)
-        (like,) = product.argument_specs
-        return lambda v: trees.widen(
-            staged(jax.tree.map(trees.conform, trees.cast_like(v, like), like))
-        )
+    def run(self, fn: Callable[[Kernel], PyTree], count: int) -> PyTree:
+        """`fn`, which makes at most `count` products at a time, for the backend at hand."""
+        tuned = [
+            backend._replace(chunk_size=min(self._chunk_size or backend.chunk_size, count) or 1)
+            for backend in self._backends
+        ]
+        return backends.on_backend(lambda backend: fn(self._kernel(backend)), *tuned)
 
+    def _kernel(self, backend: backends.Backend) -> Kernel:
+        def apply(staged: Any, like: PyTree, vector: PyTree) -> PyTree:
+            vector = jax.tree.map(trees.conform, trees.cast_like(vector, like), like)
+            return trees.widen(staged(vector, backend.binder))
 
-def with_products(
-    fn: Callable[..., PyTree],
-    operator: Operator,
-    chunk_size: int | None,
-    mesh: jax.sharding.Mesh | None,
-    *args: PyTree,
-) -> PyTree:
-    """`fn(products, *args)` for the backend at hand, alike on every device of `mesh`."""
-
-    def run(operator: Operator, *args: PyTree) -> PyTree:
-        return backends.dispatch(
-            lambda backend: fn(Products(operator, backend, chunk_size, mesh), *args)
-        )
-
-    if mesh is not None:
-        run = jax.shard_map(run, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False)
-    return run(operator, *args)
+        products = [functools.partial(apply, *pair) for pair in self._staged]
+        return Kernel(Loop(backend, self.mesh), self.like, products[0], products[-1])
 
 
 # A probe from its index.
@@ -89,11 +81,12 @@ class ProbeSource:
 
     def drawer(self, products: Products) -> Draw:
         root, like = probes.root_key(self.key), products.like
-        results = products.operator.product.result_specs
-        shards = 1 if products.loop.mesh else sharding.most_shards((like, results))
+        results = products.result_specs
+        shards = 1 if products.mesh else sharding.most_shards((like, results))
 
         def draw(index: jax.Array) -> PyTree:
-            key = jax.random.fold_in(root, index)
-            return self.sampler(key) if self.sampler else probes.draw(self.name, key, like, shards)
+            if self.sampler:
+                return self.sampler(jax.random.fold_in(root, index))
+            return probes.draw(self.name, root, like, index, shards)
 
         return draw

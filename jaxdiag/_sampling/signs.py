@@ -5,51 +5,48 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxdiag._arrays import trees
+from jaxdiag._sampling import threefry
 
 Shape = tuple[int, ...]
 
 _WORD = 32
 # Leaves that need fewer words than this share one draw: each draw costs time and code.
 _POOLED_WORDS = 4096
+# Whole vector registers of words need no code for a remainder.
+_LANES = 16
 
 
-def draw(key: jax.Array, shapes: Sequence[Shape], shards: Sequence[int]) -> list[jax.Array]:
+def draw(key: threefry.Key, shapes: Sequence[Shape], shards: Sequence[int]) -> list[jax.Array]:
     """Signs of each shape. A leaf's `shards` changes how they are computed, not their values."""
     packed = [_packed_shape(shape or (1,)) for shape in shapes]
     pool_size = sum(size for size in map(math.prod, packed) if size < _POOLED_WORDS)
-    pool, used = _words(key, trees.positions((pool_size,))), 0
+    pool, used = _stored_words(key, (-(-pool_size // _LANES) * _LANES,)), 0
     leaves = []
     for index, (shape, words_shape, parts) in enumerate(zip(shapes, packed, shards, strict=True)):
         full, size = shape or (1,), math.prod(words_shape)
         is_pooled = size < _POOLED_WORDS
         # Counted down, since fold_in(key, i) is made of the very bits of the pool's word i.
         own_key, first = (
-            (key, used) if is_pooled else (jax.random.fold_in(key, 2**32 - 1 - index), 0)
+            (key, used) if is_pooled else (threefry.fold_in(key, np.uint32(2**32 - 1 - index)), 0)
         )
         if parts > 1 and (is_pooled or full[_packed_axis(full)] % (_WORD * parts)):
             leaf = _entry_by_entry(own_key, first, full)
         elif is_pooled:
             leaf = _unpack(pool[used : used + size].reshape(words_shape), full)
         else:
-            leaf = _unpack(_words(own_key, trees.positions(words_shape)), full)
+            leaf = _unpack(_stored_words(own_key, words_shape), full)
         leaves.append(leaf.reshape(shape))
         used += size * is_pooled
     return leaves
 
 
-def _words(key: jax.Array, counters: jax.Array) -> jax.Array:
-    """The words of `jax.random.bits` at any positions."""
-
-    def word(counter: jax.Array) -> jax.Array:
-        halves = jax.random.key_data(jax.random.fold_in(key, counter))
-        return halves[0] ^ halves[1]
-
-    for _ in counters.shape:
-        word = jax.vmap(word)
-    return word(counters)
+def _stored_words(key: threefry.Key, shape: Shape) -> jax.Array:
+    # Or XLA would compute a word again for each of its signs.
+    return lax.optimization_barrier(threefry.words(key, trees.positions(shape)))
 
 
 def _packed_axis(shape: Shape) -> int:
@@ -73,14 +70,14 @@ def _unpack(words: jax.Array, shape: Shape) -> jax.Array:
     )
 
 
-def _entry_by_entry(key: jax.Array, first: int, shape: Shape) -> jax.Array:
+def _entry_by_entry(key: threefry.Key, first: int, shape: Shape) -> jax.Array:
     """Computes each entry's word anew, since a word that two devices share would be gathered."""
     axis, counters = _packed_axis(shape), jnp.zeros(shape, jnp.uint32)
     for other, length in enumerate(_packed_shape(shape)):
         along = lax.broadcasted_iota(jnp.uint32, shape, other)
         counters = counters * length + (along // _WORD if other == axis else along)
     shifts = lax.broadcasted_iota(jnp.uint32, shape, axis) % _WORD
-    return _top_bit(_words(key, counters + first) << shifts)
+    return _top_bit(threefry.words(key, counters + first) << shifts)
 
 
 def _top_bit(words: jax.Array) -> jax.Array:

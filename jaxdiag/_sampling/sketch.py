@@ -1,7 +1,7 @@
-"""The products that the sketching methods keep: Y = AΩ, a basis Q of Y, and Z = AᴴQ.
+"""The products that the deflating methods keep: Y = AΩ, a basis Q of Y, and Z = AᴴQ.
 
 Counts are Python ints when the budget is fixed. In the loop to a tolerance they are traced, and
-the columns beyond them are zero.
+the stacks have room for more columns than are in use.
 """
 
 from collections.abc import Callable
@@ -9,21 +9,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays import factorizations, stacks, trees
+from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.products import Draw, Kernel, Products
 
 Count = Any
 
 
 class Sketch(NamedTuple):
     first_probe: Count
-    images: Stack
-    basis: Stack
-    coimages: Stack
+    # The images from the first column on, and the coimages from `Sketcher.split` on.
+    products: Stack
+    basis: Basis
+    gain: jax.Array
     num_images: Count
     num_basis: Count
     num_coimages: Count
@@ -32,108 +35,165 @@ class Sketch(NamedTuple):
     def num_matvecs(self) -> Count:
         return self.num_images + self.num_coimages
 
+    def traced(self) -> "Sketch":
+        """The sketch with arrays for counts, as a loop's state."""
+        return jax.tree.map(lambda x: jnp.int32(x) if isinstance(x, int) else x, self)
+
 
 class Columns(NamedTuple):
-    """Some of a sketch's probes and images. The images are multiplied by `gain`, to be near 1."""
+    """Some of a sketch's probes and images. Times `gain`, the images are near 1."""
 
-    probes: Stack
+    signs: Stack  # the probes, at one byte an entry
     images: Stack
     gain: jax.Array
     used: jax.Array  # 1 or 0 for each column
 
+    def scaled(self, matrix: jax.Array) -> jax.Array:
+        """A small matrix times `gain`, which saves a pass over the images."""
+        return trees.multiply(matrix, self.gain)
+
+    def with_probes(self, stack: Stack) -> jax.Array:
+        """Sᴴ Ω times `gain`, for images or coimages S. Columns that are not in use are 0."""
+        return self._in_use(stacks.inner(stack, trees.cast_like(self.signs, stack)))
+
+    def coordinates(self, basis: Stack) -> jax.Array:
+        """Qᴴ Y, likewise."""
+        return self._in_use(stacks.inner(basis, self.images))
+
+    def _in_use(self, matrix: jax.Array) -> jax.Array:
+        return matrix * (self.gain * self.used)[None].astype(matrix.dtype)
+
 
 class Sketcher:
-    """Fills sketches that have room for `forward` images and `backward` coimages."""
+    """Fills sketches that have room for `width` products, of which `rank` may be coimages."""
 
     def __init__(
-        self,
-        products: Products,
-        draw: Draw,
-        adjoint: Callable[[PyTree], PyTree] | None,
-        forward: int,
-        backward: int,
-        block: int,
+        self, products: Products, draw: Draw, width: int, rank: int, block: int | None = None
     ) -> None:
         """`block` divides every traced count."""
-        self.products, self.forward, self.backward = products, forward, backward
-        self.has_adjoint = adjoint is not None
-        self._draw, self._adjoint, self._block = draw, adjoint, block
-        self._dtype = trees.common_dtype(products.operator.product.result_specs)
+        self.products, self.width, self.rank, self.split = products, width, rank, width - rank
+        self._draw, self._block = draw, block
+        self._dtype = trees.common_dtype(products.result_specs)
 
     def empty(self) -> Sketch:
-        zero = stacks.in_dtype(
-            trees.zeros(self.products.operator.product.result_specs), self._dtype
-        )
+        zero = stacks.in_dtype(trees.zeros(self.products.result_specs), self._dtype)
+        square = jnp.zeros((self.rank,) * 2, self._dtype)
+        basis = Basis(stacks.repeat(zero, self.rank), square, square)
+        gain = jnp.ones((), jnp.finfo(self._dtype).dtype)
+        return Sketch(0, stacks.repeat(zero, self.width), basis, gain, 0, 0, 0)
 
-        def zeros(width: int) -> Stack:
-            return jax.tree.map(lambda leaf: lax.broadcast(leaf, (width,)), zero)
+    def signs(self, sketch: Sketch, width: int) -> Stack:
+        """The first `width` probes. They are stored, or XLA would draw them anew for each use."""
+        indices = sketch.first_probe + jnp.arange(width, dtype=jnp.int32)
+        signs = jax.tree.map(jnp.real, jax.vmap(self._draw)(indices))
+        return lax.optimization_barrier(stacks.in_dtype(signs, jnp.int8))
 
-        return Sketch(0, zeros(self.forward), zeros(self.backward), zeros(self.backward), 0, 0, 0)
-
-    def multiply(self, sketch: Sketch, count: Count) -> Sketch:
+    def multiply(self, sketch: Sketch, signs: Stack, count: Count) -> Sketch:
         """The sketch with `count` images. Those that it has are kept."""
-
-        def image(index: jax.Array) -> PyTree:
-            return self.products.apply(self._draw(sketch.first_probe + index))
-
-        images = self._fill(sketch.images, image, sketch.num_images, count)
-        return sketch._replace(images=images, num_images=count)
-
-    def orthonormalize(self, sketch: Sketch, count: Count) -> Sketch:
-        """The sketch with a basis of its first `count` images, which extends the one it has."""
-        images = self.columns(sketch, count, self.backward).images
-        if isinstance(sketch.num_basis, int):
-            return sketch._replace(basis=stacks.orthonormalize(images), num_basis=count)
-        new = stacks.weigh(images, jnp.arange(self.backward) >= sketch.num_basis)
-        basis = trees.add(sketch.basis, stacks.orthonormalize(new, sketch.basis))
-        return sketch._replace(basis=basis, num_basis=count)
+        filled = self._fill(
+            sketch, lambda k, i: k.apply(_column(signs, i)), sketch.num_images, count
+        )
+        return self.measure(sketch._replace(products=filled, num_images=count))
 
     def multiply_adjoint(self, sketch: Sketch) -> Sketch:
         """The sketch with a coimage for every vector of its basis."""
 
-        def coimage(index: jax.Array) -> PyTree:
-            assert self._adjoint is not None
-            return self._adjoint(trees.take(sketch.basis, index))
+        def coimage(kernel: Kernel, index: jax.Array) -> PyTree:
+            return kernel.adjoint(_column(sketch.basis.vectors, index - self.split))
 
-        coimages = self._fill(sketch.coimages, coimage, sketch.num_coimages, sketch.num_basis)
-        return sketch._replace(coimages=coimages, num_coimages=sketch.num_basis)
+        filled = self._fill(
+            sketch, coimage, self.split + sketch.num_coimages, self.split + sketch.num_basis
+        )
+        return sketch._replace(products=filled, num_coimages=sketch.num_basis)
 
-    def columns(self, sketch: Sketch, count: Count, room: int) -> Columns:
-        """The first `count` columns, of which there are at most `room`."""
-        indices = jnp.arange(count if isinstance(count, int) else room, dtype=jnp.int32)
-        probes = stacks.in_dtype(jax.vmap(self._draw)(sketch.first_probe + indices), self._dtype)
-        images = trees.take(sketch.images, slice(len(indices)))
-        used = (indices < count).astype(jnp.finfo(self._dtype).dtype)
-        if not isinstance(count, int):
-            probes, images = stacks.weigh((probes, images), used)
-        gain = trees.unit_gain(images)
-        return Columns(probes, trees.multiply(images, gain), gain, used)
+    def multiply_either(
+        self, sketch: Sketch, signs: Stack, count: Count, adjoint: jax.Array
+    ) -> Sketch:
+        """`multiply_adjoint` if `adjoint`, else `multiply`, with one copy of each product.
 
-    def _fill(self, stack: Stack, column: Any, start: Count, stop: Count) -> Stack:
-        def finished(index: jax.Array) -> PyTree:
-            # XLA would fold the stacking into a dense product, and repack the whole matrix for it.
-            return lax.optimization_barrier(column(index))
+        A sketch with no `block` gains `rank` columns.
+        """
+        start = jnp.where(adjoint, self.split + sketch.num_coimages, sketch.num_images)
+        stop = jnp.where(adjoint, self.split + sketch.num_basis, count)
 
-        def write(stack: Stack, start: Count, count: int) -> Stack:
-            new = stacks.in_dtype(self.products.loop.map(finished, count, start), self._dtype)
+        def column(kernel: Kernel, index: jax.Array) -> PyTree:
+            own = _column(sketch.basis.vectors, index - self.split)
+            probe = trees.cast_like(_column(signs, index), own)
+            if self.products.operator.symmetric:
+                return kernel.apply(trees.select(adjoint, own, probe))
+            # A wrong adjoint's NaN would spoil the images beside it; as 0 it fails its check.
+            return lax.cond(
+                adjoint,
+                lambda: jax.tree.map(
+                    lambda z: jnp.where(jnp.isfinite(z), z, 0),
+                    stacks.in_dtype(kernel.adjoint(own), self._dtype),
+                ),
+                lambda: stacks.in_dtype(kernel.apply(probe), self._dtype),
+            )
+
+        filled = self._fill(sketch, column, start, stop, self.rank)
+        return sketch._replace(
+            products=filled,
+            num_images=jnp.where(adjoint, sketch.num_images, count),
+            num_coimages=jnp.where(adjoint, sketch.num_basis, sketch.num_coimages),
+        )
+
+    def orthonormalize(self, sketch: Sketch, columns: Columns, count: Count) -> Sketch:
+        """The sketch with a basis of its first `count` images, which extends the one it has."""
+        images = trees.take(columns.images, slice(self.rank))
+        if self._block is None:
+            basis = factorizations.orthonormalize(trees.multiply(images, columns.gain))
+        else:
+            is_new = (np.arange(self.rank) >= sketch.num_basis) & (np.arange(self.rank) < count)
+            images = stacks.weigh(images, jnp.where(is_new, columns.gain, 0))
+            basis = factorizations.extend(sketch.basis, images, is_new)
+        return sketch._replace(basis=basis, num_basis=count)
+
+    def columns(self, sketch: Sketch, signs: Stack, count: Count, width: int) -> Columns:
+        """The first `width` columns, of which `count` are in use."""
+        signs, images = trees.take((signs, sketch.products), slice(width))
+        return Columns(
+            signs, images, sketch.gain, jnp.asarray(np.arange(width) < count, sketch.gain.dtype)
+        )
+
+    def measure(self, sketch: Sketch) -> Sketch:
+        """The sketch with the gain of its first images, which later ones do not change."""
+        first = trees.take(sketch.products, slice(self._block or self.split))
+        return sketch._replace(gain=lax.optimization_barrier(trees.unit_gain(first)))
+
+    def coimages(self, sketch: Sketch) -> Stack:
+        return trees.take(sketch.products, slice(self.split, None))
+
+    def _fill(
+        self,
+        sketch: Sketch,
+        column: Callable[[Kernel, jax.Array], PyTree],
+        start: Count,
+        stop: Count,
+        count: int | None = None,
+    ) -> Stack:
+        count = self._block or count or stop - start
+
+        def write(stack: Stack, start: Count) -> Stack:
+            def block(kernel: Kernel) -> Stack:
+                # XLA would fold the stacking into a dense product, and repack the matrix for it.
+                return kernel.loop.map(
+                    lambda i: lax.optimization_barrier(column(kernel, i)), count, start
+                )
+
+            new = stacks.in_dtype(self.products.run(block, count), self._dtype)
             return jax.tree.map(
                 lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), stack, new
             )
 
-        if isinstance(stop, int):
-            return write(stack, start, stop - start)
-        block = self._block
+        if self._block is None:
+            return write(sketch.products, start)
         return lax.fori_loop(
-            start // block, stop // block, lambda i, stack: write(stack, i * block, block), stack
+            start // count, stop // count, lambda i, stack: write(stack, i * count), sketch.products
         )
 
 
-def mean_and_deviations(samples: Stack, used: jax.Array) -> tuple[PyTree, Stack]:
-    mean = stacks.combine(samples, used / used.sum())
-    return mean, stacks.weigh(stacks.shift(samples, trees.multiply(mean, -1)), used)
-
-
-def variance_of_mean(deviations: Stack, used: jax.Array) -> PyTree:
-    count = used.sum()
-    squares = stacks.total(jax.tree.map(trees.abs_squared, deviations))
-    return trees.divide(squares, count * jnp.maximum(count - 1, 1))
+def _column(stack: Stack, index: jax.Array) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), stack
+    )

@@ -74,6 +74,16 @@ def summarize_samples(
     return summarize(diag, stderr, num_matvecs, kind, variance_dof=dof, blind_chance=blind_chance)
 
 
+def unknown(like: PyTree) -> Summary:
+    """What is known before the first product."""
+    diag = trees.zeros(like)
+    zero, one = jnp.zeros((), trees.real_dtype(like)), jnp.float32(1)
+    kind = jnp.int32(Kind.UNBIASED)
+    return Summary(
+        diag, jax.tree.map(jnp.real, diag), zero, jnp.int32(0), one, one, one, zero, kind
+    )
+
+
 def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
     """The mean of two independent estimates, in which `b` has the weight `share`."""
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays import checks
 from jaxdiag._arrays.shapes import specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import linearizing
@@ -58,10 +58,8 @@ def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Opera
     value, forward, _ = linearizing.linearize(partial, point, has_aux=False)
     product, is_transposed = linearizing.trace_either_way(value, forward, point)
     if not is_transposed:
-        return Operator(product, None, False, False)
-    # Reverse mode applied to the reverse product gives the forward one.
-    _, twice_reversed = jax.vjp(product, trees.zeros(value))
-    return Operator(trace(lambda v: twice_reversed(v)[0], specs_of(point)), product, False, False)
+        return Operator.of(product)
+    return Operator.of(trace(linearizing.reverse(product), specs_of(point)), adjoint=product)
 
 
 def ggn(
@@ -91,14 +89,15 @@ def ggn(
         lambda p: model_fn(p, inputs), params, False, "model_fn"
     )
     curvature = linearize_gradient(lambda z: loss(z, targets), outputs, False, "loss")[2]
-    return sandwich(trace(linearizing.transpose(forward, params), specs_of(outputs)), curvature)
+    backward = trace(linearizing.transpose(forward, params), specs_of(outputs))
+    return pulled_back(forward, backward, curvature)
 
 
-def sandwich(backward: Program, middle: Matvec = lambda v: v) -> Operator:
-    """Jᵀ `middle` J, from the product with Jᵀ alone, which `custom_vjp` allows."""
-    _, forward = jax.vjp(backward, trees.zeros(backward.argument_specs[0]))
-    product = trace(lambda v: backward(middle(forward(v)[0])), backward.result_specs)
-    return Operator(product, None, True, True)
+def pulled_back(forward: Matvec, backward: Program, middle: Matvec = lambda v: v) -> Operator:
+    """Jᵀ `middle` J, from a linearisation and its transpose."""
+    like = backward.result_specs
+    push = linearizing.trace_forwards(forward, like) or linearizing.reverse(backward)
+    return Operator.of(trace(lambda v: backward(middle(push(v))), like), psd=True)
 
 
 def select_arguments(
@@ -141,4 +140,4 @@ def linearize_gradient(
 
     grad, forward, result = linearizing.linearize(gradient, point, True, name)
     product, _ = linearizing.trace_either_way(grad, forward, point, name)
-    return result, grad, Operator(product, None, True, False)
+    return result, grad, Operator.of(product, symmetric=True)

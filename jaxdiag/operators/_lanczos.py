@@ -9,11 +9,24 @@ import jax.numpy as jnp
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import failures
 
 Scalar = Callable[[jax.Array], jax.Array]
 
 # Inexact products make a matrix look a little asymmetric.
 _LARGEST_ASYMMETRY = 1e-2
+_NOT_FINITE = (
+    "The result is NaN because `matrix_function` was given a vector or an `A` that is not finite. "
+    "Look for NaN, infinity or overflow in them."
+)
+_NOT_SYMMETRIC = (
+    "The result is NaN because `matrix_function` was given an `A` that is not symmetric. "
+    "Pass its symmetric part."
+)
+_NOT_DEFINED = (
+    "The result is NaN because `matrix_function`'s `f` is not finite on the spectrum of `A`. "
+    "Shift or scale `A`; if `f` overflows in float32, turn on jax_enable_x64."
+)
 
 
 class Ritz(NamedTuple):
@@ -59,7 +72,8 @@ def decompose(product: Callable[[PyTree], PyTree], vector: PyTree, steps: int) -
     gain = trees.unit_gain((alphas, betas))
     tridiagonal = jnp.diag(alphas) + jnp.diag(betas[:-1], 1) + jnp.diag(betas[:-1], -1)
     values, rotation = jnp.linalg.eigh(tridiagonal * gain)
-    weights = trees.nan_unless(is_hermitian, length * rotation[0])
+    is_finite = failures.checked(jnp.isfinite(betas).all(), _NOT_FINITE)
+    weights = failures.nan_unless(is_hermitian & is_finite, length * rotation[0], _NOT_SYMMETRIC)
     return Ritz(values / gain, weights, basis, rotation, betas[-1] * rotation[-1])
 
 
@@ -71,7 +85,13 @@ def apply_function(f: Scalar, ritz: Ritz, rtol: float) -> PyTree:
     slopes = jnp.nan_to_num(divided_differences(f, ritz.values, ritz.values), posinf=0, neginf=0)
     errors = stacks.matmul(slopes, ritz.residuals * ritz.weights)
     error = trees.norm(errors) / len(errors) ** 0.5
-    return trees.nan_unless(error <= rtol * trees.norm(gains * ritz.weights), ritz.expand(gains))
+    is_defined = failures.checked(jnp.isfinite(gains).all(), _NOT_DEFINED)
+    has_converged = error <= rtol * trees.norm(gains * ritz.weights)
+    message = (
+        f"The result is NaN because `matrix_function`'s Lanczos run has not converged to "
+        f"rtol={rtol:g} in {len(gains)} steps. Raise `steps`, or `rtol`."
+    )
+    return failures.nan_unless(is_defined & has_converged, ritz.expand(gains), message)
 
 
 def divided_differences(f: Scalar, x: jax.Array, y: jax.Array) -> jax.Array:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxdiag._arrays import checks, stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import linearizing
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _lanczos as lanczos
 from jaxdiag.operators._convert import as_operator
@@ -66,7 +67,7 @@ def matrix_function(
         result = _apply(float(rtol), product, scalar, stacks.in_dtype(vector, dtype))
         return trees.cast_like(result, operator.like)
 
-    return Operator(trace(apply, operator.like), None, True, bool(psd))
+    return Operator.of(trace(apply, operator.like), symmetric=True, psd=psd)
 
 
 def _trace_scalar(f: Any, values: jax.ShapeDtypeStruct) -> Program:
@@ -120,7 +121,7 @@ def _apply_linearly(rtol: float, product: Program, scalar: Program, vector: PyTr
     def forward(v: PyTree) -> PyTree:
         return _evaluate(rtol, product, scalar, v)
 
-    return _as_linear(forward, forward, vector)
+    return linearizing.with_adjoint(forward, forward, vector)
 
 
 def _sum_slopes(product: Program, scalar: Program, values: jax.Array, moved: Stack) -> PyTree:
@@ -145,14 +146,7 @@ def _sum_slopes(product: Program, scalar: Program, values: jax.Array, moved: Sta
         ritz, table = slopes(stacks.combine(stack, first))
         return jax.vmap(ritz.expand)(table)
 
-    return stacks.combine(_as_linear(forward, adjoint, moved), first)
-
-
-def _as_linear(forward: Callable[..., PyTree], adjoint: Callable[..., PyTree], x: PyTree) -> PyTree:
-    """`forward(x)`, which JAX then takes for a linear map with that adjoint."""
-    return jax.lax.custom_linear_solve(
-        lambda v: v, x, lambda _, v: forward(v), lambda _, v: trees.conj(adjoint(trees.conj(v)))
-    )
+    return stacks.combine(linearizing.with_adjoint(forward, adjoint, moved), first)
 
 
 @jax.custom_jvp

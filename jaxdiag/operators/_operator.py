@@ -1,7 +1,8 @@
 """The one kind of operator that every method works on."""
 
 import dataclasses
-from typing import Any, NoReturn
+import functools
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,17 @@ import jax.numpy as jnp
 from jaxdiag._arrays import checks, sharding, trees
 from jaxdiag._arrays.shapes import as_shape, input_specs, mismatch
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._programs.program import Program, trace
+from jaxdiag._programs import failures
+from jaxdiag._programs.program import Bundle, Program, trace
+
+
+class Parts(NamedTuple):
+    """What an operator can compute. All but the product are optional."""
+
+    product: Program
+    adjoint: Program | None = None
+    # Of no arguments. It is known for a stored matrix.
+    diagonal: Program | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -17,10 +28,27 @@ from jaxdiag._programs.program import Program, trace
 class Operator:
     """A square linear map on a pytree. Its leaves are the arrays that define it."""
 
-    product: Program
-    adjoint: Program | None
+    bundle: Bundle
     symmetric: bool = dataclasses.field(metadata={"static": True})
     psd: bool = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(
+        cls, product: Program, *, symmetric: bool = False, psd: bool = False, **parts: Any
+    ) -> "Operator":
+        return cls(Bundle.of(Parts(product, **parts)), bool(symmetric or psd), bool(psd))
+
+    @functools.cached_property
+    def parts(self) -> Parts:
+        return self.bundle.open()
+
+    def bare(self, **parts: Any) -> "Operator":
+        """The product with `parts` alone, so that what a method ignores costs no compilation."""
+        return Operator.of(self.product, symmetric=self.symmetric, psd=self.psd, **parts)
+
+    @property
+    def product(self) -> Program:
+        return self.parts.product
 
     @property
     def like(self) -> PyTree:
@@ -41,7 +69,11 @@ class Operator:
                 "`vector` is complex, but the operator takes real input. "
                 "Apply it to the real and the imaginary part in turn."
             )
-        return self.product(trees.cast_like(vector, self.like))
+        vector = trees.cast_like(vector, self.like)
+        result = self.product(vector)
+        if failures.has_checks(self.product.code):
+            failures.explain(result, lambda: trace(lambda: self.product(vector)))
+        return result
 
     def __matmul__(self, _: Any) -> NoReturn:
         raise TypeError("An operator takes pytrees, and has no `@`. Call it: operator(vector).")
@@ -62,6 +94,7 @@ def from_function(
 
     `fn` is traced now. The arrays that it captures become the operator's leaves, so the operator
     can be passed through `jit`, `vmap` and `grad`, and later changes to them do not reach it.
+    A `jax.Ref` is the exception: the operator holds the reference, and reads it at every product.
 
     Args:
         fn: A linear function from a pytree to a pytree of the same structure and shapes.
@@ -80,7 +113,7 @@ def from_function(
     adjoint_product = None
     if adjoint is not None:
         adjoint_product = trace_square(adjoint, product.result_specs, "adjoint")
-    return Operator(product, adjoint_product, bool(symmetric or psd), bool(psd))
+    return Operator.of(product, adjoint=adjoint_product, symmetric=symmetric, psd=psd)
 
 
 def trace_square(fn: Matvec, like: Any, name: str) -> Program:
@@ -102,8 +135,8 @@ def trace_square(fn: Matvec, like: Any, name: str) -> Program:
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` hands its argument to NumPy or SciPy, so it cannot be compiled. Pass a "
-            "SciPy matrix itself, write the function with jax.numpy, or wrap it in "
-            "jax.pure_callback(..., vmap_method='sequential')."
+            "SciPy matrix or LinearOperator, write the function with jax.numpy, or wrap it in "
+            "jax.pure_callback."
         ) from error
 
 

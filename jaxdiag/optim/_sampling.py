@@ -14,8 +14,11 @@ from jaxdiag._curvature import replicas
 from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method
-from jaxdiag._programs import backends
-from jaxdiag._programs.program import trace
+from jaxdiag._programs import compiling, failures
+from jaxdiag._programs.program import NEEDS_VALUES, trace
+
+# jaxdiag's keywords for `update`, and those that optax's own transformations take.
+_OWN_KEYWORDS = {"value_fn", "obj_fn", "curvature_fn", "all_params", "value", "grad"}
 
 
 class Curvature:
@@ -71,13 +74,13 @@ class Curvature:
     def _ignores_params(self) -> bool:
         try:
             return trace(self._value_fn, self._all_params).code.is_constant
-        except TypeError:
+        except NEEDS_VALUES:
             # It reads values, which `jax.grad` allows outside `jit`.
             return False
 
     def _given(self, key: jax.Array) -> PyTree:
         whole = replicas.localize(self._whole(self._params), self._axis_name)
-        diagonal = backends.call_compiled(lambda: self._curvature_fn(key, whole))
+        diagonal = compiling.call_closure(lambda: self._curvature_fn(key, whole))
         if (difference := mismatch(whole, diagonal)) is not None:
             raise ValueError(
                 f"`curvature_fn` returned {difference}. Return a pytree shaped like the parameters."
@@ -121,4 +124,11 @@ def _bound(keywords: dict[str, Any], name: str, num_positional: int) -> Any:
     named = [p for p in parameters[num_positional:] if p.kind == p.POSITIONAL_OR_KEYWORD]
     named += [p for p in parameters if p.kind == p.KEYWORD_ONLY]
     extra = {p.name: keywords[p.name] for p in named if p.name in keywords}
+    dropped = sorted(keywords.keys() - extra.keys() - _OWN_KEYWORDS)
+    if dropped and any(p.kind == p.VAR_KEYWORD for p in parameters):
+        # They are not passed on, since in a chain they may be meant for another transformation.
+        failures.warn(
+            f"`{name}` is not given {', '.join(f'`{k}`' for k in dropped)}: update passes on only "
+            f"the keywords that its signature names. Name them there, or close over them."
+        )
     return lambda *args: fn(*args, **extra)

@@ -78,10 +78,3 @@ def test_operator_refuses_a_vector_that_does_not_fit():
 
 def test_nan_from_the_operator_is_not_hidden():
     assert np.isnan(estimate(np.diag([np.nan, 1, 1]))[0])
-
-
-def test_scipy_operators_and_the_matmul_sign():
-    with pytest.raises(TypeError, match=r"`matvec_fn` is a SciPy LinearOperator.*matrix itself"):
-        jd.diag_exact(scipy.sparse.linalg.aslinearoperator(np.eye(2)))
-    with pytest.raises(TypeError, match=r"operator\(vector\)"):
-        jd.operators.from_function(jnp.cumsum, 2) @ np.ones(2)

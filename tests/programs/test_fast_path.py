@@ -20,7 +20,7 @@ from jax.experimental import sparse
 
 import jaxdiag as jd
 from jaxdiag._estimation import fixed_budget
-from jaxdiag._programs import backends, jaxprs, staging
+from jaxdiag._programs import backends, compiling, jaxprs, staging
 from jaxdiag.operators._convert import as_operator
 
 MIB = 2**20
@@ -49,7 +49,7 @@ def test_second_matrix_of_the_same_shape_does_not_compile(kind):
             OPERATORS[kind](jnp.asarray(random_matrix(11, seed))), KEY, 9, like=11
         )
 
-    fixed_budget._estimate.clear_cache()
+    compiling._many_jits.cache_clear()
     with compilations() as first:
         one = run(0)
     with compilations() as second:
@@ -118,8 +118,10 @@ def test_an_operator_keeps_the_values_it_was_made_with():
 @pytest.mark.parametrize("kind", ["matrix", "bcoo", "closure", "jitted closure", "solver"])
 def test_arrays_reach_xla_as_arguments(kind):
     matrix = jnp.asarray(random_matrix(200))
-    arguments = fixed_budget.prepare(OPERATORS[kind](matrix), KEY, 4, 200, jd.Hutchinson())
-    lowered = fixed_budget._estimate.lower(*arguments, 4, None, None)
+    run = fixed_budget.prepare(OPERATORS[kind](matrix), KEY, 4, 200, jd.Hutchinson())
+    lowered = jax.jit(
+        lambda run: fixed_budget._diagonal(run, m=4, chunk_size=None, mesh=None)
+    ).lower(run)
     assert lowered.compile().memory_analysis().argument_size_in_bytes >= matrix.nbytes
     assert len(lowered.as_text()) < matrix.nbytes
 
@@ -174,7 +176,7 @@ def test_exact_diagonal_builds_no_square_array():
 def test_chunk_size_follows_the_operator_and_the_backend():
     def chunk_sizes(operator, like=None):
         traffic = staging.traffic(as_operator(operator, like).product.code)
-        return backends.CPU.chunk_size(traffic), backends.ACCELERATOR.chunk_size(traffic)
+        return [backend.chunk_size for backend in backends.for_probes(traffic, [])]
 
     assert chunk_sizes(jnp.zeros((2048, 2048)))[0] >= 64
     cpu, accelerator = chunk_sizes(lambda v: v + jnp.roll(v, 1), 2**20)

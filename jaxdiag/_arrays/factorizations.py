@@ -1,0 +1,104 @@
+"""Cholesky factors of small matrices, and the orthonormal bases of stacks that they give."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack, matmul
+
+# In units of rounding: enough for a Cholesky factorisation of any computed Gram matrix.
+_GRAM_SHIFT = 32
+_MOST_PASSES = 3
+# A Newton step squares the shortfall that the shift leaves, which brings this down to rounding.
+_LARGEST_SHORTFALL = 5e-4
+
+
+class Basis(NamedTuple):
+    """Y = Q R and Q = Y T. The columns of Q are orthonormal, or zero where Y lacks a direction."""
+
+    vectors: Stack  # Q
+    coordinates: jax.Array  # R
+    recipe: jax.Array  # T
+
+
+@jax.custom_jvp
+def orthonormalize(stack: Stack) -> Basis:
+    """The stack's largest entry should be near 1."""
+    identity = np.eye(stacks.width(stack), dtype=trees.common_dtype(stack))
+    return _cholesky_qr(Basis(stack, identity, identity), None)  # type: ignore[arg-type]
+
+
+@orthonormalize.defjvp
+def _turn_basis(primals: Any, tangents: Any) -> tuple[Basis, Basis]:
+    basis, (moved,) = orthonormalize(*primals), tangents
+    along = stacks.inner(basis.vectors, moved)
+    across = trees.subtract(moved, stacks.combine(basis.vectors, along))
+    recipe = -matmul(basis.recipe, matmul(along, basis.recipe))
+    return basis, Basis(stacks.combine(across, basis.recipe), along, recipe)
+
+
+def extend(basis: Basis, stack: Stack, is_new: jax.Array) -> Basis:
+    """`basis` with the columns of `stack` that are new. The others must be zero."""
+    chosen = jnp.diag(is_new.astype(basis.recipe.dtype))
+    return trees.add(basis, _cholesky_qr(Basis(stack, chosen, chosen), basis))
+
+
+def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
+    """Shifted Cholesky QR, repeated until the shift no longer matters."""
+    eps = float(jnp.finfo(start.recipe.dtype).eps)
+
+    def improve(state: tuple[Basis, jax.Array, Any]) -> Any:
+        (vectors, coordinates, recipe), left, earlier = state
+        if against is not None:
+            overlaps = stacks.inner(against.vectors, vectors)
+            vectors = trees.subtract(vectors, stacks.combine(against.vectors, overlaps))
+            recipe = recipe - matmul(against.recipe, overlaps)
+            earlier = earlier + matmul(overlaps, coordinates)
+        gram = stacks.inner(vectors, vectors)
+        shift = _GRAM_SHIFT * eps * (frobenius(gram) + eps**2)
+        triangle = cholesky(shifted(gram, shift))
+        step = triangular_inverse(triangle)
+        # The new columns' Gram matrix is I minus this.
+        shortfall = trees.multiply(matmul(step.conj().T, step), shift)
+        is_last = (left == 1) | (
+            trees.abs_squared(step).sum(0).max() * shift < _LARGEST_SHORTFALL * (against is None)
+        )
+        half = jnp.where(is_last, shortfall / 2, 0)
+        back = jnp.where(np.tri(len(gram), dtype=bool).T, triangle, 0)
+        step, back = step + matmul(step, half), back - matmul(half, back)
+        basis = Basis(
+            stacks.combine(vectors, step), matmul(back, coordinates), matmul(recipe, step)
+        )
+        return basis, jnp.where(is_last, 0, left - 1), earlier
+
+    state = (
+        start,
+        jnp.int32(_MOST_PASSES),
+        None if against is None else jnp.zeros_like(start.recipe),
+    )
+    basis, _, earlier = lax.while_loop(lambda state: state[1] > 0, improve, state)
+    return basis if against is None else basis._replace(coordinates=basis.coordinates + earlier)
+
+
+def frobenius(matrix: jax.Array) -> jax.Array:
+    """The norm of a small matrix whose squares fit, as a constant."""
+    return jnp.sqrt(trees.abs_squared(lax.stop_gradient(matrix)).sum())
+
+
+def shifted(matrix: jax.Array, shift: Any) -> jax.Array:
+    return matrix + np.eye(len(matrix), dtype=matrix.dtype) * jnp.asarray(shift, matrix.dtype)
+
+
+def cholesky(matrix: jax.Array) -> jax.Array:
+    """R with Rᴴ R = `matrix`, or NaN. Only the upper triangles of the two mean anything."""
+    # Transposed, both lie as LAPACK wants them. JAX's wrapper would copy each of them twice.
+    return lax.linalg.cholesky_p.bind(matrix.T).T
+
+
+def triangular_inverse(upper: jax.Array) -> jax.Array:
+    identity = np.eye(len(upper), dtype=upper.dtype)
+    return lax.linalg.triangular_solve(upper.T, identity, left_side=True, lower=True).T

@@ -1,0 +1,86 @@
+"""Checks that a model gives each example the same result alone as in its batch.
+
+Every example and every leaf is judged by its own size, so that a small branch that mixes the
+examples cannot hide behind a large one that does not.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._curvature.per_example import Batch
+from jaxdiag._programs import backends, batching
+
+# How many examples' derivatives are compared with those that they have in a batch.
+_COMPARED_EXAMPLES = 4
+# Loose enough for a ReLU that rounding tips over.
+_DERIVATIVE_TOLERANCE = 5e-2
+# A backward pass is linear in its cotangent, so the same one at another size shows its rounding.
+_SIZES = (1.0, 1.37)
+_ROUNDING_MARGIN = 8
+# Relative to the whole gradient, a leaf that is smaller than this may be rounding alone.
+_NEGLIGIBLE = 1e-6
+
+
+def is_independent(batch: Batch) -> jax.Array:
+    if batch.size == 1:
+        return jnp.array(True)
+    params, inputs, outputs = jax.lax.stop_gradient((batch.params, batch.inputs, batch.outputs))
+    graph, is_random = batch.graph, batch.graph.is_random
+    tolerance = jnp.maximum(backends.matmul_tolerance(), 8 * graph.coarsest_eps)
+
+    def separately(params: PyTree, inputs: PyTree) -> PyTree:
+        return batching.vmap(functools.partial(graph.program, params))(inputs)
+
+    # Behind a weight that is zero, an interaction shows only in the derivatives.
+    moved = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0.0625, leaf), params)
+    # A few examples' dropout masks may agree by chance.
+    few = inputs if is_random else trees.take(inputs, slice(_COMPARED_EXAMPLES))
+    together, pull_together = jax.vjp(lambda p: batch.model_fn(p, few), moved)
+    apart, pull_apart = jax.vjp(lambda p: separately(p, few), moved)
+
+    weights = trees.witness(apart) if is_random else jax.tree.map(trees.irregular, apart)
+    gradients = [
+        batching.vmap(
+            lambda size, pull=pull: trees.divide(
+                trees.widen(pull(trees.multiply(weights, size))[0]), size
+            )
+        )(jnp.array(_SIZES))
+        for pull in (pull_together, pull_apart)
+    ]
+    loose = jnp.maximum(_DERIVATIVE_TOLERANCE, 0 if is_random else 4 * tolerance)
+    floor = _NEGLIGIBLE * trees.largest(gradients[1])
+    # A NaN is no sign of interaction, and shows in the sums by itself.
+    signs = (
+        jax.tree.map(
+            functools.partial(_outputs_differ, tolerance),
+            (outputs, together),
+            (separately(params, inputs), apart),
+        ),
+        jax.tree.map(functools.partial(_gradients_differ, loose, floor), *gradients),
+    )
+    return ~jnp.stack(jax.tree.leaves(signs)).any()
+
+
+def _outputs_differ(tolerance: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
+    """An output may be small by cancellation, so it also has the typical example's size."""
+    a, b = (trees.widen(x).reshape(len(x), -1) for x in (a, b))
+    gaps, sizes = jnp.sum((a - b) ** 2, 1), jnp.sum(a**2, 1)
+    typical = jnp.mean(jnp.sqrt(sizes)) ** 2
+    limit = tolerance.astype(a.dtype) ** 2
+    return (gaps.sum() > limit * sizes.sum()) | (gaps > 16 * limit * (sizes + typical)).any()
+
+
+def _gradients_differ(
+    tolerance: jax.Array, floor: jax.Array, a: jax.Array, b: jax.Array
+) -> jax.Array:
+    """Each holds the gradient twice, with different rounding."""
+    tolerance, floor = tolerance.astype(a.dtype), floor.astype(a.dtype)
+    gaps, sizes, rounding = (a[0] - b[0]) ** 2, b[0] ** 2, (a[0] - a[1]) ** 2 + (b[0] - b[1]) ** 2
+    excused = _ROUNDING_MARGIN**2 * rounding.mean() + floor**2
+    # One leaf may hold the weights of several branches, so the entries also get a vote each.
+    votes = gaps > (2 * tolerance) ** 2 * sizes + excused
+    return (gaps.mean() > tolerance**2 * sizes.mean() + excused) | (votes.mean(dtype=a.dtype) > 0.3)

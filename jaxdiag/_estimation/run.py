@@ -1,0 +1,103 @@
+"""What every entry point does: check the arguments, compile, and say why a result is NaN."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol import Method
+from jaxdiag._programs import compiling, failures
+from jaxdiag._programs.program import trace
+from jaxdiag._sampling.products import ProbeSource, Products
+from jaxdiag.operators._convert import as_operator
+from jaxdiag.operators._operator import Operator
+
+
+class Run(NamedTuple):
+    """A method on an operator, as a pytree that can pass through `jit`."""
+
+    operator: Operator
+    method: Method
+    source: ProbeSource | None
+
+    @property
+    def result_specs(self) -> PyTree:
+        return self.operator.product.result_specs
+
+    @property
+    def key(self) -> jax.Array:
+        assert self.source is not None
+        return self.source.key
+
+    def call(
+        self,
+        fn: Callable[..., PyTree],
+        chunk_size: Any,
+        mesh: Any,
+        *args: PyTree,
+        **static: Hashable,
+    ) -> PyTree:
+        """`fn(self, *args, chunk_size=..., mesh=..., **static)`, compiled."""
+        static |= {
+            "chunk_size": checks.chunk_size(chunk_size),
+            "mesh": checks.mesh(mesh, self.operator),
+        }
+        result = compiling.call(fn, self, *args, **static)
+        product = self.operator.product
+        if self.method.has_checks or failures.has_checks(product.code):
+            # One product usually shows the cause, at a small part of the cost of all of them.
+            failures.explain(
+                result,
+                lambda: trace(lambda: product(trees.witness(self.operator.like))),
+                lambda: trace(lambda: fn(self, *args, **static)),
+            )
+        return result
+
+    def on_devices(
+        self,
+        fn: Callable[..., PyTree],
+        *args: PyTree,
+        chunk_size: int | None,
+        mesh: jax.sharding.Mesh | None,
+    ) -> PyTree:
+        """`fn(method, products, draw, *args)`, alike on every device of `mesh`."""
+
+        def local(run: Run, *args: PyTree) -> PyTree:
+            products = Products(run.operator, chunk_size, mesh)
+            return fn(run.method, products, run.source and run.source.drawer(products), *args)
+
+        if mesh is not None:
+            local = jax.shard_map(
+                local, mesh=mesh, in_specs=jax.P(), out_specs=jax.P(), check_vma=False
+            )
+        return local(self, *args)
+
+
+def prepare(
+    matvec_fn: Any,
+    key: jax.Array,
+    m: int,
+    like: Any,
+    method: Method,
+    *,
+    with_error: bool = False,
+    budget_name: str = "m",
+) -> Run:
+    check_method(method)
+    operator = as_operator(matvec_fn, like)
+    method.check(operator)
+    if m < (least := method.least_budget(operator, with_error)):
+        raise ValueError(
+            f"`{budget_name}` is {m}, too few products for {type(method).__name__}"
+            f"{' with error bars' if with_error else ''}. Pass at least {least}."
+        )
+    method, operator = method.prepare(operator, m)
+    return Run(operator, method, ProbeSource.create(key, method.probes, operator.like))
+
+
+def check_method(method: Any) -> None:
+    if not isinstance(method, Method):
+        found = f"the class {method.__name__}" if isinstance(method, type) else repr(method)
+        raise TypeError(f"`method` is {found}. Pass a method object, such as jd.Hutchinson().")

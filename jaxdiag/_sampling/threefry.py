@@ -1,0 +1,45 @@
+"""JAX's random words, from arithmetic that XLA can compile as one kernel.
+
+On CPU `jax.random` makes a loop of ten kernels for each use, which takes longer to compile than
+all the rest of an estimate. The cipher is Threefry-2x32 with 20 rounds, of Salmon et al., 2011.
+"""
+
+import jax
+import numpy as np
+from jax import lax
+
+# The two words of a key.
+Key = tuple[jax.Array, jax.Array]
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+
+
+def unwrap(key: jax.Array) -> Key:
+    data = jax.random.key_data(key)
+    return data[0], data[1]
+
+
+def wrap(key: Key) -> jax.Array:
+    return jax.random.wrap_key_data(jax.numpy.stack(key), impl="threefry2x32")
+
+
+@jax.jit
+def fold_in(key: Key, counters: jax.Array) -> Key:
+    """`jax.random.fold_in` for each of `counters`."""
+    schedule = (*key, key[0] ^ key[1] ^ _PARITY)
+    right = counters.astype(np.uint32) + key[1]
+    left = jax.numpy.zeros_like(right) + key[0]
+    for step in range(1, 6):
+        for turn in map(np.uint32, _ROTATIONS[(step - 1) % 2]):
+            left = lax.add(left, right)
+            turned = lax.shift_left(right, turn), lax.shift_right_logical(right, 32 - turn)
+            right = lax.bitwise_xor(lax.bitwise_or(*turned), left)
+        left = left + schedule[step % 3]
+        right = right + (schedule[(step + 1) % 3] + np.uint32(step))
+    return left, right
+
+
+def words(key: Key, counters: jax.Array) -> jax.Array:
+    """The words of `jax.random.bits` at any positions."""
+    return lax.bitwise_xor(*fold_in(key, counters))

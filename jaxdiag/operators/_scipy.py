@@ -1,0 +1,57 @@
+"""SciPy's `LinearOperator`, whose products run on the host."""
+
+import contextlib
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdiag._arrays.trees import Matvec
+from jaxdiag._programs import linearizing
+
+
+def products(matrix: Any) -> tuple[Matvec, Matvec | None]:
+    """The product with `matrix`, and with its adjoint if it has one."""
+    forward, backward = (functools.partial(_call, matrix, prefix) for prefix in ("", "r"))
+    if not _has_adjoint(matrix):
+        return forward, None
+    return (
+        functools.partial(linearizing.with_adjoint, forward, backward),
+        functools.partial(linearizing.with_adjoint, backward, forward),
+    )
+
+
+def _call(matrix: Any, prefix: str, vector: jax.Array) -> jax.Array:
+    """`prefix` is "r" for the adjoint."""
+
+    def on_host(vectors: Any) -> np.ndarray:
+        vectors = np.asarray(vectors)
+        rows = vectors.reshape(-1, vectors.shape[-1])
+        images = _multiply(matrix, prefix, rows.astype(np.result_type(matrix.dtype, rows.dtype)))
+        return np.asarray(images, vectors.dtype).reshape(*vectors.shape[:-1], -1)
+
+    length = matrix.shape[1 if prefix else 0]
+    spec = jax.ShapeDtypeStruct((length,), vector.dtype)
+    return jax.pure_callback(on_host, spec, vector, vmap_method="expand_dims")
+
+
+def _multiply(matrix: Any, prefix: str, rows: np.ndarray) -> Any:
+    if len(rows) > 1 and _was_given(matrix, f"{prefix}matmat"):
+        # Failing its own, SciPy calls `matvec` on n-by-1 arrays, which many do not take.
+        with contextlib.suppress(ValueError):
+            return getattr(matrix, f"{prefix}matmat")(rows.T).T
+    return [getattr(matrix, f"{prefix}matvec")(row) for row in rows]
+
+
+def _was_given(matrix: Any, method: str) -> bool:
+    """False if `LinearOperator(shape, matvec, ...)` is known to have been made without `method`."""
+    return getattr(matrix, f"_CustomLinearOperator__{method}_impl", True) is not None
+
+
+def _has_adjoint(matrix: Any) -> bool:
+    try:
+        matrix.rmatvec(np.zeros(matrix.shape[0], matrix.dtype))
+    except (NotImplementedError, TypeError):
+        return False
+    return True

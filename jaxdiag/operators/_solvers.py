@@ -1,0 +1,169 @@
+"""JAX's iterative solvers, with a check of every solution."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse import linalg
+
+from jaxdiag._arrays import checks, sharding, trees
+from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._programs import failures
+
+_SOLVERS: dict[str, Callable[..., Any]] = {
+    "cg": linalg.cg,
+    "gmres": linalg.gmres,
+    "bicgstab": linalg.bicgstab,
+}
+# A solver's own measure of the residual drifts from the true one.
+_SLACK = 10
+# Rounding may excuse a residual up to this, relative to the right-hand side.
+_LARGEST_EXCUSED_RESIDUAL = 1e-2
+_LARGEST_ASYMMETRY = 1e-3
+
+_NOT_FINITE = (
+    "The result is NaN because `inverse` was given a vector or an `A` that is not finite. "
+    "Look for NaN, infinity or overflow in them."
+)
+_WRONG_ADJOINT = (
+    "The result is NaN because `inverse` needs the adjoint of `A`, and the one that it has is "
+    "wrong. Promise symmetry only where it holds, or pass from_function(..., adjoint=...)."
+)
+X64_ADVICE = "call jax.config.update('jax_enable_x64', True) and pass float64 input"
+
+
+class Plan(NamedTuple):
+    # Each solver's name and most iterations. A later one runs where the earlier failed.
+    attempts: tuple[tuple[str, int], ...]
+    rtol: float
+
+
+class System(NamedTuple):
+    product: Matvec
+    preconditioner: Matvec | None = None
+
+
+def plan(solver: Any, psd: bool, rtol: Any, maxiter: Any, size: int, dtype: Any) -> Plan:
+    """Checks the user's options, and fills in the defaults."""
+    if not (solver is None or (isinstance(solver, str) and solver in _SOLVERS)):
+        raise ValueError(f"`solver` is {solver!r}, which is unknown. Pass one of {(*_SOLVERS,)}.")
+    rtol = (1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10) if rtol is None else rtol
+    checks.probability(rtol, "rtol")
+
+    def most(name: str) -> int:
+        default = min(10 + size * (1 if name == "gmres" else 10), 2**31 - 1)
+        return checks.count(default if maxiter is None else maxiter, "maxiter")
+
+    names = (solver,) if solver else ("cg",) if psd else ("cg", "gmres")
+    return Plan(tuple((name, most(name)) for name in names), rtol)
+
+
+def jacobi(diagonal: PyTree) -> Matvec:
+    """Division by the sizes of the diagonal's entries, or nothing if one of them is 0."""
+    sizes = jax.tree.map(jnp.abs, jax.lax.stop_gradient(diagonal))
+    weights = jax.tree.map(lambda size: 1 / size, sizes)
+    weights = trees.select(trees.all_finite(weights), weights, jax.tree.map(jnp.ones_like, sizes))
+    return lambda vector: trees.conj_multiply(weights, vector)
+
+
+def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = None) -> PyTree:
+    """The solution, or NaN. `transposed` is the product that `system` claims to be adjoint to."""
+    # The solvers square their vectors and use absolute thresholds, so all is brought near 1.
+    b_gain = trees.unit_gain(b)
+    b = trees.multiply(b, b_gain)
+    image = system.product(b)
+    gain = trees.unit_gain(image)
+    image, length = trees.multiply(image, gain), trees.norm(b)
+    eps = float(jnp.finfo(length.dtype).eps)
+    product, helper = _scaled(system.product, gain), system.preconditioner
+    helper = helper and _scaled(helper, trees.unit_gain(helper(b)))
+
+    def judge(x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Whether `x` will do, whether only rounding is left, and the residual's norm."""
+        rest = trees.subtract(b, product(x))
+        residual = trees.norm(rest)
+        is_rounding = residual * length <= 100 * eps * trees.norm(image) * trees.norm(x)
+        # No single row may be far off, however many others there are.
+        is_small = (residual <= _LARGEST_EXCUSED_RESIDUAL * length) & (trees.largest(rest) < 0.25)
+        return (
+            (residual <= _SLACK * plan.rtol * length) | (is_rounding & is_small),
+            is_rounding,
+            residual,
+        )
+
+    (first, most), *others = plan.attempts
+    wanted = _looks_hermitian(product, b, image) if others else True
+    x = _iterate(first, most, plan.rtol, product, helper, trees.multiply(b, wanted))
+    solved, is_rounding, residual = judge(x)
+    for name, most in others:
+        # Where rounding is the limit, another solver would only take longer to fail.
+        wanted = ~(solved | is_rounding)
+        other = _iterate(name, most, plan.rtol, product, helper, trees.multiply(b, wanted))
+        x = trees.select(wanted, other, x)
+        solved, is_rounding, residual = judge(x)
+
+    holds = failures.checked(trees.all_finite(image), _NOT_FINITE)
+    holds &= failures.checked(solved | ~is_rounding, _too_ill_conditioned(length.dtype))
+    holds &= failures.checked(solved, _not_converged(plan, length.dtype))
+    if transposed:
+        holds &= failures.checked(
+            _is_adjoint(_scaled(transposed, gain), x, b, residual), _WRONG_ADJOINT
+        )
+    return trees.nan_unless(holds, trees.divide(trees.multiply(x, gain), b_gain))
+
+
+def _iterate(
+    name: str, maxiter: int, rtol: float, product: Matvec, helper: Matvec | None, b: PyTree
+) -> PyTree:
+    """It takes no step if `b` is zero."""
+    matrix = sharding.keep_explicit(product, b)
+    approximate = sharding.keep_explicit(helper, b) if helper else lambda v: v
+
+    def run(b: PyTree) -> PyTree:
+        if name == "gmres":
+            # Preconditioned on the right, it stops by the true residual.
+            y, _ = linalg.gmres(lambda v: matrix(approximate(v)), b, tol=rtol, maxiter=maxiter)
+            return approximate(y)
+        options = {"M": approximate} if helper else {}
+        return _SOLVERS[name](matrix, b, tol=rtol, maxiter=maxiter, **options)[0]
+
+    # JAX's solvers do not run on explicit axes.
+    return sharding.born_like(run, b, b)
+
+
+def _scaled(product: Matvec, gain: jax.Array) -> Matvec:
+    return lambda vector: trees.multiply(product(vector), gain)
+
+
+def _looks_hermitian(product: Matvec, b: PyTree, image: PyTree) -> jax.Array:
+    witness = trees.witness(b)
+    left, right = trees.conj_multiply(witness, image), trees.conj_multiply(product(witness), b)
+    gap = jnp.abs(trees.total(trees.subtract(left, right)))
+    return gap <= _LARGEST_ASYMMETRY * trees.norm((left, right))
+
+
+def _is_adjoint(product: Matvec, x: PyTree, b: PyTree, residual: jax.Array) -> jax.Array:
+    """Whether ⟨Aw, x⟩ = ⟨w, b⟩, as it is for any w if Aᴴx = b."""
+    witness = trees.witness(b)
+    terms = trees.conj_multiply(product(witness), x), trees.conj_multiply(witness, b)
+    rounding = 64 * float(jnp.finfo(residual.dtype).eps) * trees.norm(terms)
+    return jnp.abs(trees.total(trees.subtract(*terms))) <= 4 * residual + rounding
+
+
+def _too_ill_conditioned(dtype: Any) -> str:
+    fix = X64_ADVICE if dtype == jnp.float32 else "add a multiple of the identity to `A`"
+    return (
+        f"The result is NaN because `inverse`'s solve cannot converge in {dtype.name}: `A` is "
+        f"singular, or its condition number is too large. Raise `rtol`, or {fix}."
+    )
+
+
+def _not_converged(plan: Plan, dtype: Any) -> str:
+    tried = " or ".join(f"{name} with maxiter={most}" for name, most in plan.attempts)
+    precision = f" If float32 is too coarse for `A`, {X64_ADVICE}." if dtype == jnp.float32 else ""
+    return (
+        f"The result is NaN because `inverse`'s solve did not converge to `rtol` by "
+        f"{tried}. Pass a `preconditioner`, or raise `maxiter`. Check that `A` is not singular, "
+        f"and that it is positive definite if you pass psd=True or solver='cg'.{precision}"
+    )
