@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import matrices
 import numpy as np
+import per_entry
 import timing
 from matfree import stochtrace
 
@@ -82,7 +83,11 @@ def main() -> None:
     parser.add_argument("--budgets", type=int, nargs="+", default=[32, 64, 256])
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--json", type=pathlib.Path, help="where to write every figure")
+    parser.add_argument("--per-entry", action="store_true", help="the table of single entries")
     options = parser.parse_args()
+    if options.per_entry:
+        per_entry.print_tables(options.paths, options.runs)
+        return
     everything = {}
     timing.print_header("operator", "m", *METHODS, "matfree's best", "Auto over that")
     for label, matrix in (matrices.from_files(options.paths) | matrices.varied()).items():

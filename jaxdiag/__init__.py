@@ -23,6 +23,7 @@ from jaxdiag._methods.diagpp import DiagPP
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.median import MedianOfMeans
 from jaxdiag._methods.probing import Probing
+from jaxdiag._methods.row_norms import RowNorms
 from jaxdiag._methods.xdiag import XDiag
 from jaxdiag._methods.xnysdiag import XNysDiag
 from jaxdiag._sampling.coloring import coloring
@@ -36,6 +37,7 @@ __all__ = [
     "Hutchinson",
     "MedianOfMeans",
     "Probing",
+    "RowNorms",
     "XDiag",
     "XNysDiag",
     "average_over_batches",

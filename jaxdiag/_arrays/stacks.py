@@ -106,3 +106,9 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
 
 def in_dtype(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
+
+
+def column(stack: Stack, index: jax.Array) -> PyTree:
+    return jax.tree.map(
+        lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), stack
+    )

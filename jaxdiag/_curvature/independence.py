@@ -22,7 +22,7 @@ _DERIVATIVE_TOLERANCE = 5e-2
 _SIZES = (1.0, 1.37)
 _ROUNDING_MARGIN = 8
 # Relative to the whole gradient, a leaf that is smaller than this may be rounding alone.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-7
 
 
 def is_independent(batch: Batch) -> jax.Array:
@@ -51,7 +51,10 @@ def is_independent(batch: Batch) -> jax.Array:
         )(jnp.array(_SIZES))
         for pull in (pull_together, pull_apart)
     ]
-    loose = jnp.maximum(_DERIVATIVE_TOLERANCE, 0 if is_random else 4 * tolerance)
+    loose = jnp.maximum(_DERIVATIVE_TOLERANCE, 4 * tolerance)
+    if is_random:
+        # Dropout at a low rate changes the sum over the batch but little.
+        loose = jnp.clip(tolerance, _DERIVATIVE_TOLERANCE / 5, _DERIVATIVE_TOLERANCE)
     floor = _NEGLIGIBLE * trees.largest(gradients[1])
     # A NaN is no sign of interaction, and shows in the sums by itself.
     signs = (

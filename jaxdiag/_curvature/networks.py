@@ -19,6 +19,7 @@ from jaxdiag._methods.squares import MeanSquare
 from jaxdiag._programs import batching, compiling, linearizing
 from jaxdiag._programs.program import trace
 from jaxdiag._sampling import probes
+from jaxdiag.operators import _derivatives as derivatives
 from jaxdiag.operators._operator import Operator
 from jaxdiag.operators._roots import Loss, root_of
 
@@ -61,11 +62,9 @@ def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = 
         root = compiling.call_closure(lambda: root_of(loss, outputs, targets))
         backward = linearizing.transpose(forward, params)
 
-        def factor(signs: jax.Array) -> PyTree:
-            return backward(trees.cast_like(jax.vmap(type(root).sides)(root, signs)[0], outputs))
-
-        like = jax.eval_shape(jax.vmap(type(root).probe_like), root)
-        operator = Operator.of(trace(factor, like))
+        operator = Operator.of(
+            trace(derivatives.through_root(backward, root, outputs), derivatives.noise_like(root))
+        )
         return diag_estimate(operator, key, m, method=MeanSquare(), chunk_size=chunk_size)
 
     return NetworkFunction(estimate, model_fn, loss)

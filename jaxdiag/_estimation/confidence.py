@@ -7,9 +7,13 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
 from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.summary import Kind, Trait, base_kind, has
 
 # A sum of signs has tails up to about three times as heavy as the normal curve's.
 _TAIL_MARGIN = 3
+# What the other entries' spreads are worth to one entry.
+_BORROWED_DOF = 3.0
 
 
 class Level(NamedTuple):
@@ -38,3 +42,83 @@ def radius(estimate: Any, level: Level) -> jax.Array:
     return jnp.where(
         unknown & ~jnp.isnan(error), jnp.inf, trees.nan_unless(level.delta < 1, finite)
     )
+
+
+class Entries(NamedTuple):
+    """Each entry's error is `spread` times Student's t with `dof`, plus at most `allowance`."""
+
+    spread: PyTree
+    dof: jax.Array
+    allowance: PyTree
+
+    @classmethod
+    def of(cls, estimate: Any) -> "Entries":
+        diag, stderr = (
+            jax.tree.map(jnp.abs, trees.widen(estimate.diag)),
+            trees.widen(estimate.stderr),
+        )
+        kind, count = jnp.asarray(estimate.kind), max(trees.size(diag), 1)
+        is_colored = has(kind, Trait.COLORED)
+        length = trees.norm(diag)
+        # Rounding goes with an entry's own size if nothing cancels, and else with the typical one.
+        is_relative = has(kind, Trait.NONNEGATIVE) | (base_kind(kind) == Kind.EXACT.value)
+        typical = jnp.where(is_relative, 0, jnp.where(length == 0, 1, length) / count**0.5)
+        # With colours, `rounding` may also hold an error that lies in a few unknown entries.
+        coarsest = max(
+            (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(estimate.diag)), default=0
+        )
+        units = estimate.rounding / jnp.where(length == 0, 1, length)
+        units = jnp.where(is_colored, 8 * coarsest, units)
+        allowance = trees.multiply(jax.tree.map(lambda d: d + typical.astype(d.dtype), diag), units)
+
+        # A few rounds of signs often agree in an entry by chance, so entries vouch for each other.
+        dof = estimate.variance_dof / jnp.where(is_colored, jnp.sqrt(estimate.error_dof), 1)
+        sizes = jax.tree.map(lambda d: d + typical.astype(d.dtype) / 10, diag)
+        relative = jax.tree.map(lambda s, size: s / jnp.where(size == 0, 1, size), stderr, sizes)
+        weight = jnp.where(is_colored, jnp.minimum(_BORROWED_DOF / dof, 1), 0).astype(length.dtype)
+        borrowed = trees.multiply(sizes, weight * trees.norm(relative) / count**0.5)
+        spread = jax.tree.map(
+            lambda s, b: jnp.where(is_colored, jnp.hypot(s, b), s), stderr, borrowed
+        )
+        return cls(spread, jnp.where(is_colored, dof + _BORROWED_DOF, dof), allowance)
+
+
+def interval(estimate: Any, level: Level) -> tuple[PyTree, PyTree]:
+    spread, dof, allowance = Entries.of(estimate)
+    kind = jnp.asarray(estimate.kind)
+    is_blind = (estimate.blind_chance > level.delta) & ~has(kind, Trait.COLORED)
+    stretch = trees.nan_unless(level.delta < 1, jnp.sqrt(level.student_squared(dof)))
+    is_blind |= jnp.isinf(stretch)
+
+    def ends(
+        entry: jax.Array, spread: jax.Array, allowance: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        half = jnp.where(is_blind, jnp.inf, stretch.astype(spread.dtype) * spread + allowance)
+        low = jnp.where(
+            has(kind, Trait.NONNEGATIVE), jnp.maximum(entry.real - half, 0), entry.real - half
+        )
+        if not trees.is_complex(entry):
+            return low, entry + half
+        return jax.lax.complex(low, entry.imag - half), entry + jax.lax.complex(half, half)
+
+    diag = trees.widen(estimate.diag)
+    both = jax.tree.map(ends, diag, spread, allowance)
+    low, high = (jax.tree.map(lambda _, pair, i=i: pair[i], diag, both) for i in (0, 1))
+    return low, high
+
+
+def chance_beyond(estimate: Any, tolerances: PyTree) -> jax.Array:
+    """The chance that any entry's error exceeds its tolerance: at most the sum of theirs."""
+    spread, dof, allowance = Entries.of(estimate)
+
+    def chance(tolerance: jax.Array, spread: jax.Array, allowance: jax.Array) -> jax.Array:
+        room = tolerance - allowance
+        t = (room / jnp.where(spread == 0, 1, spread)).astype(jnp.float32)
+        # Wallace's bound again, solved for the normal quantile.
+        normal = jnp.sqrt(jnp.maximum(dof - 0.5, 0) * jnp.log1p(t**2 / dof))
+        tail = jnp.where(
+            spread == 0, estimate.blind_chance, _TAIL_MARGIN * jax.lax.erfc(normal / 2**0.5)
+        )
+        return jnp.where(room >= 0, tail, 1)
+
+    return trees.total(jax.tree.map(chance, tolerances, spread, allowance))

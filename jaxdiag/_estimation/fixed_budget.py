@@ -8,8 +8,9 @@ from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
 from jaxdiag._estimation.run import Run, prepare
+from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.protocol import Exact, Method
+from jaxdiag._methods.protocol import Method, Request
 from jaxdiag.operators._convert import as_operator
 
 
@@ -54,7 +55,7 @@ def diag_estimate(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, m = checks.key_and_budget(key, m)
-    return prepare(matvec_fn, key, m, like, method).call(_diagonal, chunk_size, mesh, m=m)
+    return prepare(matvec_fn, key, like, method, Request(m)).call(_diagonal, chunk_size, mesh, m=m)
 
 
 def diag_with_error(
@@ -89,7 +90,7 @@ def diag_with_error(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, m = checks.key_and_budget(key, m)
-    run = prepare(matvec_fn, key, m, like, method, with_error=True)
+    run = prepare(matvec_fn, key, like, method, Request(m, with_error=True))
     return run.call(_with_error, chunk_size, mesh, m=m)
 
 

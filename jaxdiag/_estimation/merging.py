@@ -9,7 +9,14 @@ import numpy as np
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._estimation.result import NO_RUN, NUM_RUN_IDS, Estimate, from_summary
-from jaxdiag._sampling.summary import Kind, Summary, summarize, weighted_mean
+from jaxdiag._sampling.summary import (
+    Kind,
+    Summary,
+    base_kind,
+    common_traits,
+    summarize,
+    weighted_mean,
+)
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -46,15 +53,17 @@ def _merge_two(first: Estimate, second: Estimate) -> Estimate:
     counts = a.num_matvecs.astype(a.error.dtype), b.num_matvecs.astype(a.error.dtype)
     share = counts[1] / sum(counts)
     share = jnp.where(
-        a.kind == Kind.EXACT.value, 0, jnp.where(b.kind == Kind.EXACT.value, 1, share)
+        base_kind(a.kind) == Kind.EXACT.value,
+        0,
+        jnp.where(base_kind(b.kind) == Kind.EXACT.value, 1, share),
     )
     mean = weighted_mean(a, b, share)
-    are_means = (a.kind == Kind.MEAN.value) & (b.kind == Kind.MEAN.value)
+    are_means = (base_kind(a.kind) == Kind.MEAN.value) & (base_kind(b.kind) == Kind.MEAN.value)
     merged = trees.select(are_means, _as_one_run(a, b, mean, *counts), mean)
 
     ids = jnp.sort(jnp.concatenate([first.run_ids, second.run_ids]))
     is_valid = ~jnp.any((ids[1:] == ids[:-1]) & (ids[1:] != NO_RUN))
-    is_valid &= (a.kind != Kind.BIASED.value) & (b.kind != Kind.BIASED.value)
+    is_valid &= (base_kind(a.kind) != Kind.BIASED.value) & (base_kind(b.kind) != Kind.BIASED.value)
     diag, stderr, error = trees.nan_unless(is_valid, merged[:3])
     merged = merged._replace(diag=diag, stderr=stderr, error=error)
     return from_summary(merged, first.diag, ids[:NUM_RUN_IDS], first.converged & second.converged)
@@ -75,7 +84,7 @@ def _as_one_run(a: Summary, b: Summary, mean: Summary, m: jax.Array, n: jax.Arra
         Kind.MEAN,
         variance_dof=(m + n - 1) * jnp.minimum(a.variance_dof / (m - 1), b.variance_dof / (n - 1)),
         blind_chance=a.blind_chance * b.blind_chance / 2,
-    )._replace(rounding=mean.rounding)
+    )._replace(rounding=mean.rounding, kind=Kind.MEAN.value | common_traits(a.kind, b.kind))
 
 
 def _widened(estimate: Estimate) -> Summary:
@@ -111,7 +120,7 @@ def _check_match(estimates: tuple[Estimate, ...]) -> None:
 def _check_independent_and_unbiased(estimates: tuple[Estimate, ...]) -> None:
     seen: set[int] = set()
     for i, estimate in enumerate(estimates):
-        if int(estimate.kind) == Kind.BIASED:
+        if base_kind(int(estimate.kind)) == Kind.BIASED:
             raise ValueError(
                 f"`estimates[{i}]` is a MedianOfMeans, whose bias would survive the merge. "
                 "Run it once with the whole budget, or merge Hutchinson estimates."

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._estimation.confidence import Level, radius
+from jaxdiag._estimation.confidence import Level, interval, radius
 from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.summary import Summary
 
@@ -27,7 +27,7 @@ class Estimate(NamedTuple):
         num_matvecs: The products spent.
         converged: False if a tolerance was missed or the result is not finite.
 
-    The other fields serve `bound` and `merge`.
+    The other fields serve `bound`, `interval` and `merge`.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
@@ -46,8 +46,8 @@ class Estimate(NamedTuple):
     error_dof: jax.Array  # over how many directions the error spreads, at least
     variance_dof: jax.Array  # the degrees of freedom behind each standard error
     blind_chance: jax.Array  # that the samples show no spread although there is an error
-    rounding: jax.Array  # the 2-norm of the rounding error, which the samples do not show
-    kind: jax.Array  # a `Kind`
+    rounding: jax.Array  # the 2-norm of the error that the samples do not show, such as rounding
+    kind: jax.Array  # a `Kind`, plus `Trait`s
     run_ids: jax.Array  # the least hashes of the keys behind the estimate, sorted
 
     def bound(self, delta: float | jax.Array = 0.05) -> jax.Array:
@@ -60,6 +60,15 @@ class Estimate(NamedTuple):
         checks.probability(delta, "delta")
         return radius(self, Level.of(delta))
 
+    def interval(self, delta: float | jax.Array = 0.05) -> tuple[PyTree, PyTree]:
+        r"""`(low, high)`: each entry lies between the two with probability about $1-\delta$.
+
+        It is Student's interval from `stderr`, plus rounding, in at least float32. `low` is never
+        negative where the method cannot be. For a complex entry, the two are a square's corners.
+        """
+        checks.probability(delta, "delta")
+        return _interval(self, delta)
+
     def __repr__(self) -> str:
         fields = [f"{name}={_show(getattr(self, name))}" for name in self._fields[:5]]
         return "Estimate(\n" + "".join(f"    {field},\n" for field in fields) + ")"
@@ -67,6 +76,11 @@ class Estimate(NamedTuple):
 
 # Pickles then name the public place, which never moves.
 Estimate.__module__ = "jaxdiag"
+
+
+@jax.jit
+def _interval(estimate: Estimate, delta: Any) -> tuple[PyTree, PyTree]:
+    return interval(estimate, Level.of(delta))
 
 
 def with_rounding(summary: Summary, result_specs: PyTree) -> Summary:

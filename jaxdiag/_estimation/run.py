@@ -7,10 +7,10 @@ import jax
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.protocol import Method
+from jaxdiag._methods.protocol import Method, Request
 from jaxdiag._programs import compiling, failures
-from jaxdiag._programs.program import trace
-from jaxdiag._sampling.products import ProbeSource, Products
+from jaxdiag._programs.program import Program, trace
+from jaxdiag._sampling.products import Draw, ProbeSource, Products
 from jaxdiag.operators._convert import as_operator
 from jaxdiag.operators._operator import Operator
 
@@ -66,7 +66,7 @@ class Run(NamedTuple):
 
         def local(run: Run, *args: PyTree) -> PyTree:
             products = Products(run.operator, chunk_size, mesh)
-            return fn(run.method, products, run.source and run.source.drawer(products), *args)
+            return fn(run.method, products, run.source and Draw(run.source, products), *args)
 
         if mesh is not None:
             local = jax.shard_map(
@@ -75,26 +75,45 @@ class Run(NamedTuple):
         return local(self, *args)
 
 
-def prepare(
-    matvec_fn: Any,
-    key: jax.Array,
-    m: int,
-    like: Any,
-    method: Method,
-    *,
-    with_error: bool = False,
-    budget_name: str = "m",
-) -> Run:
-    check_method(method)
-    operator = as_operator(matvec_fn, like)
-    method.check(operator)
-    if m < (least := method.least_budget(operator, with_error)):
-        raise ValueError(
-            f"`{budget_name}` is {m}, too few products for {type(method).__name__}"
-            f"{' with error bars' if with_error else ''}. Pass at least {least}."
+class Either(NamedTuple):
+    """One of two runs, for a factor whose existence is known only when the program runs."""
+
+    exists: jax.Array
+    with_factor: Run
+    without: Run
+
+    def call(self, *args: Any, **static: Hashable) -> PyTree:
+        return jax.lax.cond(
+            self.exists,
+            lambda: self.with_factor.call(*args, **static),
+            lambda: self.without.call(*args, **static),
         )
-    method, operator = method.prepare(operator, m)
-    return Run(operator, method, ProbeSource.create(key, method.probes, operator.like))
+
+
+def prepare(
+    matvec_fn: Any, key: jax.Array, like: Any, method: Method, request: Request
+) -> Run | Either:
+    check_method(method)
+    operator = as_operator(matvec_fn, like, study=method.reads_neighbours)
+    method.check(operator)
+    if request.budget < (least := method.least_budget(operator, request.with_error)):
+        raise ValueError(
+            f"`{'max_matvecs' if request.is_open else 'm'}` is {request.budget}, too few products "
+            f"for {type(method).__name__}{' with error bars' if request.with_error else ''}. "
+            f"Pass at least {least}."
+        )
+
+    def run(operator: Operator) -> Run:
+        chosen, operator = method.prepare(operator, request)
+        return Run(operator, chosen, ProbeSource.create(key, chosen.probes, operator.like))
+
+    factor = operator.parts.factor
+    if not (method.falls_back and factor and factor.exists):
+        return run(operator)
+    exists = compiling.call(Program.__call__, jax.lax.stop_gradient(factor.exists))
+    if trees.is_traced(exists):
+        return Either(exists, run(operator), run(operator.bare()))
+    return run(operator if exists else operator.bare())
 
 
 def check_method(method: Any) -> None:

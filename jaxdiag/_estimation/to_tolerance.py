@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._estimation import progress
-from jaxdiag._estimation.confidence import Level, radius
+from jaxdiag._estimation.confidence import Level, chance_beyond, radius
 from jaxdiag._estimation.result import (
     Estimate,
     from_summary,
@@ -17,10 +17,10 @@ from jaxdiag._estimation.result import (
 )
 from jaxdiag._estimation.run import Run, prepare
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.protocol import Method
+from jaxdiag._methods.protocol import Method, Request
 from jaxdiag._sampling.exact import exact_summary
 from jaxdiag._sampling.products import Draw, Products
-from jaxdiag._sampling.summary import Kind, Summary
+from jaxdiag._sampling.summary import Kind, Summary, base_kind
 
 
 def diag_to_tolerance(
@@ -36,6 +36,7 @@ def diag_to_tolerance(
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
+    per_entry: bool = False,
 ) -> Estimate:
     r"""Spends products until $\|\hat d - d\|_2 \le \text{atol} + \text{rtol}\,\|d\|_2$ is likely.
 
@@ -49,6 +50,8 @@ def diag_to_tolerance(
         atol: The absolute tolerance. At least one of the two must be positive.
         delta: The chance that a converged estimate misses the tolerance.
         progress: Whether to show a bar, which needs the `progress` extra.
+        per_entry: Asks instead that $|\hat d_i - d_i| \le \text{atol} + \text{rtol}\,|d_i|$ for
+            every entry at once.
 
     Returns:
         The last estimate. It has `converged=False` if the budget ran out first, or if the
@@ -73,9 +76,10 @@ def diag_to_tolerance(
             "`rtol` and `atol` are both 0, so the loop would never stop. Pass a positive one, "
             "or use diag_with_error to spend a fixed budget."
         )
-    run = prepare(matvec_fn, key, budget, like, method, with_error=True, budget_name="max_matvecs")
+    request = Request(budget, with_error=True, is_open=True, per_entry=bool(per_entry))
+    run = prepare(matvec_fn, key, like, method, request)
     goal = _Goal(atol, rtol, delta)
-    return run.call(_to_tolerance, chunk_size, mesh, goal, budget=budget, show=bool(progress))
+    return run.call(_to_tolerance, chunk_size, mesh, goal, request=request, show=bool(progress))
 
 
 class _Goal(NamedTuple):
@@ -84,27 +88,30 @@ class _Goal(NamedTuple):
     delta: Any
 
 
-def _to_tolerance(run: Run, goal: _Goal, *, budget: int, show: bool, **placement: Any) -> Estimate:
+def _to_tolerance(
+    run: Run, goal: _Goal, *, request: Request, show: bool, **placement: Any
+) -> Estimate:
     specs = run.result_specs
-    bar = progress.Bar(budget, "products") if show else None
+    bar = progress.Bar(request.budget, "products") if show else None
 
     def is_open(summary: Summary, met: jax.Array) -> jax.Array:
         return (
             ~met
             & jnp.isfinite(summary.error + summary.rounding)
-            & (summary.kind != Kind.EXACT.value)
+            & (base_kind(summary.kind) != Kind.EXACT.value)
         )
 
     def refine(method: Method, products: Products, draw: Draw, goal: _Goal) -> Any:
-        level = Level.of(goal.delta / 2)
+        level, meets = Level.of(goal.delta / 2), _entries_meet if request.per_entry else _norm_meets
+        is_sane = (goal.atol >= 0) & (goal.rtol >= 0) & (goal.delta < 1)
 
         def judge(summary: Summary) -> tuple[Summary, jax.Array]:
             if bar:
                 jax.debug.callback(bar.move, summary.num_matvecs, error=summary.error)
             summary = with_rounding(summary, specs)
-            return summary, _meets(summary, goal, level)
+            return summary, meets(summary, goal, level) & is_sane
 
-        plan = method.refinement(products, draw, budget)
+        plan = method.refinement(products, draw, request.budget)
         if (advance := plan.advance) is None:
             return judge(plan.summary)
 
@@ -132,7 +139,7 @@ def _to_tolerance(run: Run, goal: _Goal, *, budget: int, show: bool, **placement
     return from_summary(summary, specs, run_ids_of(run.key), met)
 
 
-def _meets(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
+def _norm_meets(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
     # A loop tends to stop where the spread happens to look small, so it trusts the spread less.
     summary = summary._replace(variance_dof=jnp.maximum(summary.variance_dof / 2, 1))
     dtype = summary.error.dtype
@@ -143,5 +150,13 @@ def _meets(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
     along = jnp.sqrt(level.student_squared(summary.variance_dof).astype(dtype) * share) * relative
     least_length = length * jnp.maximum(trees.sqrt(1 - relative**2 * (1 - share)) - along, 0)
     tolerance = jnp.asarray(goal.atol, dtype) + jnp.asarray(goal.rtol, dtype) * least_length
-    is_sane = (goal.atol >= 0) & (goal.rtol >= 0) & (goal.delta < 1)
-    return (radius(summary, level) <= tolerance) & is_sane
+    return radius(summary, level) <= tolerance
+
+
+def _entries_meet(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
+    def tolerance(entry: jax.Array) -> jax.Array:
+        # An error within this is also within the tolerance of the true entry, which may be smaller.
+        atol, rtol = (jnp.asarray(x, entry.real.dtype) for x in (goal.atol, goal.rtol))
+        return (atol + rtol * jnp.abs(entry)) / (1 + rtol)
+
+    return chance_beyond(summary, jax.tree.map(tolerance, summary.diag)) <= level.delta

@@ -1,7 +1,7 @@
 """Chooses between Hutchinson, XNysDiag and XDiag from the products that they have in common."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,20 @@ import numpy as np
 
 from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
+from jaxdiag._methods.auto_factored import AutoFactor, AutoRoot, pilot_size
+from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.protocol import Deflating, Method
+from jaxdiag._methods.protocol import Deflating, Method, Request, round_size
+from jaxdiag._methods.squares import MeanSquare
 from jaxdiag._methods.xdiag import xdiag_samples
 from jaxdiag._methods.xnysdiag import nystrom_samples
 from jaxdiag._sampling.approximations import Overlaps, noise_of
+from jaxdiag._sampling.coloring import colors_for
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
+from jaxdiag._sampling.tallies import Design
 from jaxdiag.operators._adjoint import adjoint_or_none
-from jaxdiag.operators._operator import Operator
+from jaxdiag.operators._operator import Factor, Operator
 
 # With fewer products there is nothing to choose from.
 _LEAST_TO_CHOOSE = 8
@@ -30,8 +35,13 @@ _SAMPLED_ROWS = 2**13
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Auto(Deflating):
-    r"""About the best of `Hutchinson`, `XNysDiag` and `XDiag`, chosen from the data.
+    r"""Chooses a method from what the operator knows, and from the data.
 
+    If the operator knows its factor, an eighth of the products choose between `RowNorms` with
+    colours and with deflation, and no entry is negative. Where the factor cannot be had, the same
+    products serve as plain ones.
+
+    Otherwise it is about the best of `Hutchinson`, `XNysDiag` and `XDiag`.
     The first half of the products serves all three, and predicts each one's error. The second
     half goes to the adjoint if `XDiag` looks best, and otherwise to more probes. The result is
     $(1 - \beta)\,\hat d_\text{sketch} + \beta\,\hat d_\text{Hutchinson}$, for the $\beta$ with the
@@ -40,7 +50,7 @@ class Auto(Deflating):
 
     Args:
         psd: Whether the operator is positive semidefinite. `None` asks the operator, and if that
-            makes no promise, looks at the products. `False` rules `XNysDiag` out.
+            makes no promise, looks at the products. `False` rules out `XNysDiag` and the factor.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
@@ -54,6 +64,8 @@ class Auto(Deflating):
 
     psd: bool | None = dataclasses.field(default=None, metadata={"static": True})
 
+    falls_back: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         if self.psd not in (None, True, False):
             raise TypeError(f"`psd` is {self.psd!r}. Pass True, False or None.")
@@ -61,8 +73,19 @@ class Auto(Deflating):
     def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(2 if with_error else 1, trees.size(operator.like))
 
-    def prepare(self, operator: Operator, m: int) -> tuple[Method, Operator]:
-        if m < min(_LEAST_TO_CHOOSE, trees.size(operator.like)):
+    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
+        factor, m, size = operator.parts.factor, request.budget, trees.size(operator.like)
+        # To a tolerance in the 2-norm, a sketch that keeps growing does better than rounds.
+        is_open = request.is_open and not request.per_entry
+        if (
+            factor
+            and factor.pays
+            and self.psd is not False
+            and not is_open
+            and (m < size or request.is_open)
+        ):
+            return _with_factor(operator, factor, request)
+        if m < min(_LEAST_TO_CHOOSE, size):
             return Hutchinson(), operator.bare()
         if operator.symmetric or self.psd:
             return self, Operator.of(operator.product, symmetric=True)
@@ -165,3 +188,20 @@ class Auto(Deflating):
             (most > 0) & (self.psd is not False), now * jnp.fmin(now / earlier, 0.5), jnp.inf
         )
         return deflated < jnp.fmin(nystrom, plain / 2)
+
+
+def _with_factor(operator: Operator, factor: Factor, request: Request) -> tuple[Method, Operator]:
+    size, (noise,) = round_size(request), factor.product.argument_specs
+    if trees.size(operator.like) <= size:
+        return Exact(), operator.bare()
+    if factor.root:
+        block = pilot_size(size) if size >= _LEAST_TO_CHOOSE else 0
+        size -= size % (block or 1)
+        design = Design.within(size, noise)
+        colors = colors_for(operator.neighbours, noise, design.colors)
+        return AutoRoot(size, colors, design, block), operator.bare(factor=factor)
+    if trees.size(noise) <= size:
+        return Exact(squares=True), Operator.of(factor.product)
+    if size < _LEAST_TO_CHOOSE:
+        return MeanSquare(), Operator.of(factor.product)
+    return AutoFactor(size), operator.bare(factor=factor)

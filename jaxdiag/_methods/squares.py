@@ -11,7 +11,7 @@ from jaxdiag._methods.protocol import Averaging
 from jaxdiag._sampling.moments import Samples
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.products import Draw, Kernel
-from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
+from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize_samples
 
 
 @jax.tree_util.register_dataclass
@@ -31,4 +31,6 @@ class MeanSquare(Averaging):
         return Samples(kernel.loop, sample)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian")
+        return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian").with_trait(
+            Trait.NONNEGATIVE
+        )

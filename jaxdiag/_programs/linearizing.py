@@ -10,11 +10,17 @@ from jaxdiag._arrays import checks, sharding, trees
 from jaxdiag._arrays.shapes import differentiable, mismatch, specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import compiling, failures, jaxprs
-from jaxdiag._programs.program import Program, trace
+from jaxdiag._programs.program import Program, pruned, trace
 
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"}
+_LINEAR = {"dot_general", "bcoo_dot_general", "convert_element_type", "transpose", "reshape"}
 _LARGEST_MISMATCH = 5e-2
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-4
+_NO_TRANSPOSE = (
+    "The result is NaN because the function has a `custom_vjp` whose backward rule JAX cannot "
+    "transpose: it stops gradients, or is not linear in its cotangent. Give it a `custom_jvp` "
+    "instead, or use jacobian_diag, gram_diag or ggn_diag, which need the backward rule alone."
+)
 
 
 def linearize(
@@ -60,34 +66,45 @@ def trace_forwards(forward: Matvec, like: PyTree) -> Program | None:
     return product
 
 
-def reverse(backward: Program) -> Matvec:
-    """The transpose of a product that can only be differentiated in reverse mode.
+def derive_adjoint(product: Program) -> Program:
+    """The derivative's adjoint at zero. `jax.linear_transpose` would fail on `scan` and solvers."""
+
+    def adjoint(vector: PyTree) -> PyTree:
+        _, pull = jax.vjp(product, trees.zeros(product.argument_specs[0]))
+        return trees.conj(pull(trees.conj(vector))[0])
+
+    return pruned(trace(adjoint, product.result_specs))
+
+
+def reverse(backward: Program, message: str = _NO_TRANSPOSE) -> Matvec:
+    """The adjoint of a linear program, which may be differentiable in reverse mode alone.
 
     That derivative is taken at zero, where `stop_gradient` or a guard against 0/0 makes it wrong.
-    So it is checked once, leaf by leaf.
+    So it is checked once, leaf by leaf, and gives NaN and `message` if it is.
     """
     (like,) = backward.argument_specs
-    _, pull = jax.vjp(backward, trees.zeros(like))
+    adjoint = derive_adjoint(backward)
+    if all(eqn.primitive.name in _LINEAR for eqn in backward.code.equations):
+        return adjoint
 
     def agrees() -> jax.Array:
         probe = trees.witness(like)
-        expected = backward(probe)
-        (found,) = jax.linear_transpose(pull, expected)((probe,))
-        floor = _NEGLIGIBLE * trees.norm(expected)
+        image = backward(probe)
+        lengths, floor = jax.tree.map(trees.norm, image), _NEGLIGIBLE * trees.norm(image)
+        # ⟨probe, forward(x)⟩ = ⟨image, x⟩, and with this x every leaf adds 1 to it.
+        weights = jax.tree.map(lambda length: jnp.where(length > floor, 1 / length, 0), lengths)
+        units = jax.tree.map(trees.multiply, image, weights)
+        found = adjoint(jax.tree.map(trees.multiply, units, weights))
+        left, right = (
+            trees.total(trees.conj_multiply(*x)) for x in ((probe, found), (units, units))
+        )
+        return ~(jnp.abs(left - right) > _LARGEST_MISMATCH * jnp.sqrt(right)) & (
+            jnp.isfinite(left) | ~jnp.isfinite(right)
+        )
 
-        def is_close(a: jax.Array, b: jax.Array) -> jax.Array:
-            return trees.norm(a - b) <= _LARGEST_MISMATCH * trees.norm(b) + floor
-
-        leaves = jax.tree.leaves(jax.tree.map(is_close, found, expected))
-        return jnp.stack(leaves).all() | ~trees.all_finite(expected)
-
+    # Among the product's steps the check would repeat inside any solver that it is given to.
     holds = compiling.call_closure(agrees)
-    message = (
-        "The result is NaN because the function has a `custom_vjp` whose backward rule JAX cannot "
-        "transpose: it stops gradients, or is not linear in its cotangent. Give it a `custom_jvp` "
-        "instead, or use jacobian_diag, gram_diag or ggn_diag, which need the backward rule alone."
-    )
-    return lambda vector: failures.nan_unless(holds, pull(vector)[0], message)
+    return lambda vector: failures.nan_unless(holds, adjoint(vector), message)
 
 
 def with_adjoint(forward: Matvec, adjoint: Matvec, x: PyTree) -> PyTree:

@@ -66,6 +66,12 @@ def traffic(code: Code) -> Traffic:
     return Traffic(vector, per_probe, sum(_nbytes(code.types[slot]) for slot in shared), fuses)
 
 
+def is_entrywise(code: Code) -> bool:
+    """Whether no entry of the result is seen to depend on another of the argument."""
+    steps = (step for step in code.steps if _is_dependent(code, step))
+    return all(step.eqn.primitive.name in _ENTRYWISE for step in steps)
+
+
 def working_set(steps: Iterable[Step]) -> int:
     """The bytes that `steps` write."""
     equations = (eqn for step in steps for eqn in jaxprs.walk(step.eqn))

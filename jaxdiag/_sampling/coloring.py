@@ -1,17 +1,21 @@
-"""Greedy colouring of a sparsity pattern, on the host."""
+"""Colours for a sparsity pattern or an operator."""
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-import scipy.sparse
 
 from jaxdiag._arrays import checks, trees
-from jaxdiag.operators._stored import on_host
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.lattices import lattice_colors
+from jaxdiag._sampling.spreading import spread_colors
+from jaxdiag.operators import _neighbours
+from jaxdiag.operators._neighbours import Neighbours
 
 
-def coloring(pattern: Any, distance: int = 1) -> np.ndarray:
-    r"""Colours for `Probing`, such that indices within `distance` steps of each other differ.
+def coloring(pattern: Any, distance: int = 1, *, num_colors: int | None = None) -> np.ndarray:
+    r"""Colours for `Probing` and `RowNorms`, that differ within `distance` steps.
 
     A step joins $i$ and $j$ if $A_{ij}$ or $A_{ji}$ is not zero. Distance 1 makes probing exact
     for $A$, and distance $d$ for any polynomial in $A$ of degree $d$. For an inverse or an
@@ -20,6 +24,8 @@ def coloring(pattern: Any, distance: int = 1) -> np.ndarray:
     Args:
         pattern: A square dense, JAX sparse or SciPy sparse matrix. It cannot be traced.
         distance: The number of steps.
+        num_colors: Gives exactly so many colours instead, each spread as far apart as it can be.
+            This suits a fixed budget, and large patterns.
 
     Returns:
         A vector of integers from 0 up. Reshape it if the operator takes a grid.
@@ -33,8 +39,15 @@ def coloring(pattern: Any, distance: int = 1) -> np.ndarray:
         Tang and Saad, "A probing method for computing the diagonal of a matrix inverse", 2012.
     """
     distance = checks.count(distance, "distance")
-    step = _links(pattern)
-    step = (step + step.T + scipy.sparse.eye_array(step.shape[0], dtype=bool)).tocsr()
+    if (neighbours := _neighbours.read(pattern)) is None:
+        raise TypeError("`pattern` is traced, but colouring needs its values. Call it outside jit.")
+    step = neighbours.links
+    if num_colors is not None:
+        if (count := checks.count(num_colors, "num_colors")) > step.shape[0]:
+            raise ValueError(
+                f"`num_colors` is {count}, more than the {step.shape[0]} rows of `pattern`. Pass fewer."
+            )
+        return spread_colors(step, count)
     reach = step
     for _ in range(distance - 1):
         reach = reach @ step
@@ -46,13 +59,27 @@ def coloring(pattern: Any, distance: int = 1) -> np.ndarray:
     return colors
 
 
-def _links(pattern: Any) -> Any:
-    if trees.is_traced(pattern):
-        raise TypeError("`pattern` is traced, but colouring needs its values. Call it outside jit.")
-    shape: Any = getattr(pattern, "shape", ())
-    if len(shape) != 2 or shape[0] != shape[1]:
-        raise ValueError(
-            f"`pattern` is {checks.describe(pattern)}, not a square matrix. "
-            "Pass an n-by-n dense or sparse matrix."
+class Colors(NamedTuple):
+    """A graph's colours are data. A grid's need none, and are made inside the program."""
+
+    stored: PyTree
+
+    def arrays(self, like: PyTree, count: int) -> PyTree:
+        if self.stored is None:
+            return lattice_colors(like, count)
+        return jax.tree.map(
+            lambda x, spec: trees.conform(jax.numpy.asarray(x), spec), self.stored, like
         )
-    return scipy.sparse.csr_array(on_host(pattern) != 0)
+
+
+def colors_for(neighbours: Neighbours | None, like: PyTree, count: int) -> Colors:
+    """`count` colours from the graph, or else from the grid, shaped like the input."""
+    if neighbours is None or neighbours.is_empty:
+        return Colors(None)
+    if count not in neighbours.colorings:
+        neighbours.colorings[count] = spread_colors(neighbours.links, count)
+    specs, treedef = trees.flatten(like)
+    parts = np.split(neighbours.colorings[count], np.cumsum([spec.size for spec in specs])[:-1])
+    return Colors(
+        treedef.unflatten(x.reshape(spec.shape) for x, spec in zip(parts, specs, strict=True))
+    )

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxdiag._arrays import sharding, trees
+from jaxdiag._arrays import sharding, stacks, trees
+from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import backends, staging
 from jaxdiag._programs.program import Program
@@ -45,6 +46,10 @@ class Products:
     def has_adjoint(self) -> bool:
         return self.operator.symmetric or self.operator.parts.adjoint is not None
 
+    def of(self, program: Program) -> "Products":
+        """The products with one of the operator's other parts. Call this outside any loop."""
+        return Products(Operator.of(program), self._chunk_size, self.mesh)
+
     def run(self, fn: Callable[[Kernel], PyTree], count: int) -> PyTree:
         """`fn`, which makes at most `count` products at a time, for the backend at hand."""
         tuned = [
@@ -53,6 +58,18 @@ class Products:
         ]
         return backends.on_backend(lambda backend: fn(self._kernel(backend)), *tuned)
 
+    def stack(self, vectors: Stack, *, adjoint: bool = False) -> Stack:
+        """The product with each column."""
+        width = stacks.width(vectors)
+
+        def multiply(kernel: Kernel) -> Stack:
+            apply = kernel.adjoint if adjoint else kernel.apply
+            return kernel.loop.map(
+                lambda i: jax.lax.optimization_barrier(apply(stacks.column(vectors, i))), width
+            )
+
+        return self.run(multiply, width)
+
     def _kernel(self, backend: backends.Backend) -> Kernel:
         def apply(staged: Any, like: PyTree, vector: PyTree) -> PyTree:
             vector = jax.tree.map(trees.conform, trees.cast_like(vector, like), like)
@@ -60,10 +77,6 @@ class Products:
 
         products = [functools.partial(apply, *pair) for pair in self._staged]
         return Kernel(Loop(backend, self.mesh), self.like, products[0], products[-1])
-
-
-# A probe from its index.
-Draw = Callable[[jax.Array], PyTree]
 
 
 @jax.tree_util.register_dataclass
@@ -79,14 +92,22 @@ class ProbeSource:
     def create(cls, key: jax.Array, kind: Probes, like: PyTree) -> "ProbeSource":
         return cls(key, probes.trace_sampler(kind, like), kind if isinstance(kind, str) else "")
 
-    def drawer(self, products: Products) -> Draw:
-        root, like = probes.root_key(self.key), products.like
-        results = products.result_specs
-        shards = 1 if products.mesh else sharding.most_shards((like, results))
 
-        def draw(index: jax.Array) -> PyTree:
-            if self.sampler:
-                return self.sampler(jax.random.fold_in(root, index))
-            return probes.draw(self.name, root, like, index, shards)
+class Draw:
+    """Gives a probe for `products` from its index."""
 
-        return draw
+    def __init__(self, source: ProbeSource, products: Products, first: Any = 0) -> None:
+        self._first = first
+        self._source, self._root, self._like = source, probes.root_key(source.key), products.like
+        specs = products.like, products.result_specs
+        self._shards = 1 if products.mesh else sharding.most_shards(specs)
+
+    def __call__(self, index: Any) -> PyTree:
+        index = self._first + index
+        if self._source.sampler:
+            return self._source.sampler(jax.random.fold_in(self._root, index))
+        return probes.draw(self._source.name, self._root, self._like, index, self._shards)
+
+    def of(self, products: Products, first: Any = 0) -> "Draw":
+        """The probes for other products, counted from `first`."""
+        return Draw(self._source, products, first)

@@ -48,6 +48,13 @@ class Columns(NamedTuple):
     gain: jax.Array
     used: jax.Array  # 1 or 0 for each column
 
+    @classmethod
+    def of(cls, signs: Stack, images: Stack, skipped: int = 0) -> "Columns":
+        """With all but the first `skipped` in use."""
+        gain = lax.optimization_barrier(trees.unit_gain(images))
+        used = jnp.asarray(np.arange(stacks.width(signs)) >= skipped, gain.dtype)
+        return cls(signs, stacks.in_dtype(images, trees.common_dtype(images)), gain, used)
+
     def scaled(self, matrix: jax.Array) -> jax.Array:
         """A small matrix times `gain`, which saves a pass over the images."""
         return trees.multiply(matrix, self.gain)
@@ -83,15 +90,13 @@ class Sketcher:
         return Sketch(0, stacks.repeat(zero, self.width), basis, gain, 0, 0, 0)
 
     def signs(self, sketch: Sketch, width: int) -> Stack:
-        """The first `width` probes. They are stored, or XLA would draw them anew for each use."""
-        indices = sketch.first_probe + jnp.arange(width, dtype=jnp.int32)
-        signs = jax.tree.map(jnp.real, jax.vmap(self._draw)(indices))
-        return lax.optimization_barrier(stacks.in_dtype(signs, jnp.int8))
+        """The first `width` probes."""
+        return sign_stack(self._draw, sketch.first_probe, width)
 
     def multiply(self, sketch: Sketch, signs: Stack, count: Count) -> Sketch:
         """The sketch with `count` images. Those that it has are kept."""
         filled = self._fill(
-            sketch, lambda k, i: k.apply(_column(signs, i)), sketch.num_images, count
+            sketch, lambda k, i: k.apply(stacks.column(signs, i)), sketch.num_images, count
         )
         return self.measure(sketch._replace(products=filled, num_images=count))
 
@@ -99,7 +104,7 @@ class Sketcher:
         """The sketch with a coimage for every vector of its basis."""
 
         def coimage(kernel: Kernel, index: jax.Array) -> PyTree:
-            return kernel.adjoint(_column(sketch.basis.vectors, index - self.split))
+            return kernel.adjoint(stacks.column(sketch.basis.vectors, index - self.split))
 
         filled = self._fill(
             sketch, coimage, self.split + sketch.num_coimages, self.split + sketch.num_basis
@@ -117,8 +122,8 @@ class Sketcher:
         stop = jnp.where(adjoint, self.split + sketch.num_basis, count)
 
         def column(kernel: Kernel, index: jax.Array) -> PyTree:
-            own = _column(sketch.basis.vectors, index - self.split)
-            probe = trees.cast_like(_column(signs, index), own)
+            own = stacks.column(sketch.basis.vectors, index - self.split)
+            probe = trees.cast_like(stacks.column(signs, index), own)
             if self.products.operator.symmetric:
                 return kernel.apply(trees.select(adjoint, own, probe))
             # A wrong adjoint's NaN would spoil the images beside it; as 0 it fails its check.
@@ -193,7 +198,7 @@ class Sketcher:
         )
 
 
-def _column(stack: Stack, index: jax.Array) -> PyTree:
-    return jax.tree.map(
-        lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), stack
-    )
+def sign_stack(draw: Draw, first: Count, width: int) -> Stack:
+    """Probes at one byte an entry. They are stored, or XLA would draw them anew for each use."""
+    signs = jax.vmap(draw)(first + jnp.arange(width, dtype=jnp.int32))
+    return lax.optimization_barrier(stacks.in_dtype(jax.tree.map(jnp.real, signs), jnp.int8))

@@ -24,6 +24,22 @@ class Kind(enum.IntEnum):
     BIASED = 3
 
 
+class Trait(enum.IntFlag):
+    """Bits that are added to a `Kind`. A stored format too."""
+
+    NONNEGATIVE = 8
+    # From few rounds of colours. Each entry has variance_dof / √error_dof degrees of freedom.
+    COLORED = 16
+
+
+def base_kind(kind: Any) -> Any:
+    return kind % min(Trait).value
+
+
+def has(kind: Any, trait: Trait) -> Any:
+    return kind & trait.value != 0
+
+
 class Summary(NamedTuple):
     """The fields are those of the same name in `Estimate`, with trees in at least float32."""
 
@@ -36,6 +52,9 @@ class Summary(NamedTuple):
     blind_chance: jax.Array
     rounding: jax.Array
     kind: jax.Array
+
+    def with_trait(self, trait: Trait, holds: Any = True) -> "Summary":
+        return self._replace(kind=jnp.where(holds, self.kind | trait.value, self.kind))
 
 
 def summarize(
@@ -102,8 +121,13 @@ def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
         variance_dof=worse(jnp.minimum, a.variance_dof, b.variance_dof),
         blind_chance=worse(jnp.maximum, a.blind_chance, b.blind_chance),
         rounding=blend(jnp.add, a.rounding, b.rounding),
-        kind=worse(lambda *_: int(Kind.UNBIASED), a.kind, b.kind),
+        kind=worse(lambda x, y: Kind.UNBIASED.value | common_traits(x, y), a.kind, b.kind),
     )
+
+
+def common_traits(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Those of a mean of two estimates of these kinds."""
+    return a & b & Trait.NONNEGATIVE.value | (a | b) & Trait.COLORED.value
 
 
 def _least_dof(stderr: PyTree) -> jax.Array:

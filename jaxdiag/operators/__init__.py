@@ -1,8 +1,18 @@
-"""Operators: callable pytrees that know their input, and whether they are symmetric."""
+"""Operators: callable pytrees that know their input, and may know their factor and neighbours."""
 
+from jaxdiag.operators._constructors import diagonal, from_factor, from_function, from_matrix
 from jaxdiag.operators._derivatives import ggn, hessian, jacobian
 from jaxdiag.operators._inverse import inverse
 from jaxdiag.operators._matrix_function import matrix_function
-from jaxdiag.operators._operator import from_function
 
-__all__ = ["from_function", "ggn", "hessian", "inverse", "jacobian", "matrix_function"]
+__all__ = [
+    "diagonal",
+    "from_factor",
+    "from_function",
+    "from_matrix",
+    "ggn",
+    "hessian",
+    "inverse",
+    "jacobian",
+    "matrix_function",
+]

@@ -1,10 +1,7 @@
 """The product with an operator's conjugate transpose."""
 
-import jax
-
-from jaxdiag._arrays import trees
-from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs.program import Program, pruned, trace
+from jaxdiag._programs import linearizing
+from jaxdiag._programs.program import Program
 from jaxdiag.operators._operator import Operator, mixes_fields
 
 ADVICE = (
@@ -33,14 +30,8 @@ def adjoint_product(operator: Operator) -> Program:
         return operator.parts.adjoint
     if operator.symmetric:
         return product
-
-    def adjoint(vector: PyTree) -> PyTree:
-        # jax.linear_transpose would fail on `scan` and on iterative solvers.
-        _, transpose = jax.vjp(product, trees.zeros(operator.like))
-        return trees.conj(transpose(trees.conj(vector))[0])
-
     try:
-        derived = pruned(trace(adjoint, product.result_specs))
+        derived = linearizing.derive_adjoint(product)
     except Exception as error:
         raise NoAdjointError(f"`matvec_fn` cannot be transposed by JAX. {ADVICE}") from error
     if derived.code.is_constant and not product.code.is_constant:

@@ -1,5 +1,6 @@
 """Turns whatever a user brought into an `Operator`."""
 
+import functools
 import sys
 from typing import Any
 
@@ -9,8 +10,9 @@ import scipy.sparse.linalg
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import input_specs, mismatch
-from jaxdiag._programs.program import trace
-from jaxdiag.operators import _scipy, _stored
+from jaxdiag._arrays.trees import Matvec
+from jaxdiag._programs.program import Program, trace
+from jaxdiag.operators import _neighbours, _scipy, _stored
 from jaxdiag.operators._operator import Operator, trace_square
 
 
@@ -23,12 +25,7 @@ def as_operator(
     """
     operator = _from_self_describing(value, name, study)
     if operator is not None:
-        difference = None if like is None else mismatch(operator.like, input_specs(like))
-        if difference is not None:
-            raise ValueError(
-                f"`like` does not fit `{name}`: it has {difference}. "
-                f"Leave `like` out, since `{name}` knows its own shape."
-            )
+        _check_like(operator.like, like, name)
         return operator
     if not callable(value):
         raise TypeError(
@@ -36,18 +33,66 @@ def as_operator(
             "function, a square array, a sparse matrix, or a jaxdiag, SciPy or lineax operator."
         )
     if like is None:
-        raise TypeError(
-            f"`{name}` is a bare function, so the shape of its input is unknown. Pass `like`: "
-            "a length, a shape, or a pytree of arrays. Or wrap it in operators.from_function."
-        )
+        raise _missing_like(name)
     return Operator.of(trace_square(value, like, name))
+
+
+def is_matrix(value: Any) -> bool:
+    """Whether `value` knows its own shape."""
+    is_operator = isinstance(value, Operator | scipy.sparse.linalg.LinearOperator)
+    return is_operator or _is_lineax(value) or _stored.is_stored(value)
+
+
+def as_linear_map(value: Any, like: Any, name: str) -> tuple[Program, Matvec | None]:
+    """The product with `value`, which need not be square, and with its adjoint if that is given."""
+    backward = None
+    if isinstance(value, Operator):
+        forward, specs, backward = value.product, value.like, value.parts.adjoint
+    elif _is_lineax(value):
+        forward, specs = value.mv, input_specs(value.in_structure())
+    elif is_matrix(value):
+        if len(value.shape) != 2:
+            raise ValueError(
+                f"`{name}` has shape {value.shape}, which is not a matrix. Pass two axes."
+            )
+        specs = jax.ShapeDtypeStruct(value.shape[1:], trees.inexact_dtype(value.dtype))
+        if _stored.is_stored(value):
+            forward = functools.partial(_stored.multiply, _stored.on_device(value))
+        else:
+            forward, backward = _scipy.products(value)
+    else:
+        checks.function(value, name, "a matrix or a linear function")
+        if like is None:
+            raise _missing_like(name)
+        forward, specs = value, input_specs(like)
+    _check_like(specs, like, name)
+    return trace(forward, specs), backward
+
+
+def _check_like(specs: Any, like: Any, name: str) -> None:
+    if like is not None and (difference := mismatch(specs, input_specs(like))) is not None:
+        raise ValueError(
+            f"`like` does not fit `{name}`: it has {difference}. "
+            f"Leave `like` out, since `{name}` knows its own shape."
+        )
+
+
+def _missing_like(name: str) -> TypeError:
+    return TypeError(
+        f"`{name}` is a bare function, so the shape of its input is unknown. Pass `like`: "
+        "a length, a shape, or a pytree of arrays. Or wrap it in operators.from_function."
+    )
+
+
+def _is_lineax(value: Any) -> bool:
+    return all(hasattr(value, attribute) for attribute in ("mv", "in_structure", "out_structure"))
 
 
 def _from_self_describing(value: Any, name: str, study: bool) -> Operator | None:
     if isinstance(value, Operator):
         _check_not_stacked(value, name)
         return value
-    if all(hasattr(value, attribute) for attribute in ("mv", "in_structure", "out_structure")):
+    if _is_lineax(value):
         return _from_lineax(value, name)
     is_scipy_operator = isinstance(value, scipy.sparse.linalg.LinearOperator)
     if not (_stored.is_stored(value) or is_scipy_operator):
@@ -66,6 +111,7 @@ def _from_self_describing(value: Any, name: str, study: bool) -> Operator | None
     return Operator.of(
         trace_square(lambda v: _stored.multiply(matrix, v), like, name),
         diagonal=trace(lambda: _stored.diagonal(matrix)) if study else None,
+        neighbours=_neighbours.read(value) if study and _stored.is_sparse(value) else None,
         symmetric=study and _stored.is_hermitian(value),
     )
 

@@ -1,17 +1,19 @@
 """Operators made by differentiating a function, linearised once."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdiag._arrays import checks
+from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import linearizing
-from jaxdiag._programs.program import Program, trace
-from jaxdiag.operators._operator import Operator
+from jaxdiag._programs.program import NEEDS_VALUES, Program, trace
+from jaxdiag.operators._operator import Factor, Operator
+from jaxdiag.operators._roots import Loss, Root, recognize, root_of
 
 Argnums = int | Sequence[int]
 
@@ -73,7 +75,8 @@ def ggn(
 
     $J$ is the Jacobian of `model_fn(params, inputs)`, and $\\nabla^2 \\ell$ is the Hessian of
     `loss(outputs, targets)` in the outputs. The operator promises to be positive semidefinite,
-    which holds for a convex loss. Examples may interact, in the model and in the loss.
+    which holds for a convex loss. Examples may interact, in the model and in the loss. With a loss
+    that `ggn_diag` takes, it knows its factor.
 
     Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
@@ -90,7 +93,32 @@ def ggn(
     )
     curvature = linearize_gradient(lambda z: loss(z, targets), outputs, False, "loss")[2]
     backward = trace(linearizing.transpose(forward, params), specs_of(outputs))
-    return pulled_back(forward, backward, curvature)
+    operator = pulled_back(forward, backward, curvature)
+    # A loss with too many outputs has no root, nor has one without an axis of examples.
+    with contextlib.suppress(ValueError, *NEEDS_VALUES):
+        return operator.bare(factor=_ggn_factor(backward, loss, outputs, targets))
+    return operator
+
+
+def through_root(backward: Matvec, root: Root, outputs: PyTree) -> Matvec:
+    """Jᵀ L, a factor of the Gauss-Newton matrix. Its noise is shaped as `noise_like(root)`."""
+    return lambda noise: backward(
+        trees.cast_like(jax.vmap(type(root).sides)(root, noise)[0], outputs)
+    )
+
+
+def noise_like(root: Root) -> jax.ShapeDtypeStruct:
+    return jax.eval_shape(jax.vmap(type(root).probe_like), root)
+
+
+def _ggn_factor(backward: Program, loss: Loss, outputs: PyTree, targets: PyTree) -> Factor:
+    # As a program, so that it is computed only by a method that uses it.
+    root = trace(lambda: root_of(loss, outputs, targets))
+    product = trace(
+        lambda noise: through_root(backward, root(), outputs)(noise), noise_like(root.result_specs)
+    )
+    is_sure = recognize(loss, outputs, targets) is not None
+    return Factor(product, exists=None if is_sure else trace(lambda: trees.all_finite(root())))
 
 
 def pulled_back(forward: Matvec, backward: Program, middle: Matvec = lambda v: v) -> Operator:

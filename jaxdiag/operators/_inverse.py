@@ -1,6 +1,7 @@
 """The inverse of an operator, by JAX's iterative solvers."""
 
 import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -8,11 +9,13 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._programs import staging
 from jaxdiag._programs.program import Program, trace
-from jaxdiag.operators import _solvers
+from jaxdiag.operators import _inverse_root, _solvers
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._convert import as_operator
-from jaxdiag.operators._operator import Operator, check_one_field
+from jaxdiag.operators._operator import Factor, Operator, RootPair, check_one_field
+from jaxdiag.operators._solvers import Plan, System
 
 
 def inverse(
@@ -35,10 +38,12 @@ def inverse(
     Args:
         A: Anything that `diag_estimate` takes as `matvec_fn`.
         like: What `A` takes, if it is a bare function.
-        psd: Promises that $A$ is symmetric and positive definite. `None` asks `A`.
+        psd: Promises that $A$ is symmetric and positive definite. `None` asks `A`. The inverse
+            then knows its factor $A^{-1/2}$, which `Auto` and `RowNorms` use.
         solver: `"cg"`, `"gmres"` or `"bicgstab"`. The default is `"cg"` if `psd`. Otherwise it
             tries that where $A$ looks symmetric, and falls back on `"gmres"`.
-        preconditioner: An approximation of $A^{-1}$: a function, a matrix or an operator.
+        preconditioner: An approximation of $A^{-1}$: a function, a matrix or an operator. The
+            factor can use one that scales each entry alone; with any other, `Auto` keeps to solves.
         rtol: The relative residual to aim for: by default 1e-5, or 1e-10 in double precision.
         maxiter: The most iterations, by default about $10n$. GMRES counts restarts of 20
             iterations each, and takes about $n$ of them.
@@ -60,32 +65,29 @@ def inverse(
     plan = _solvers.plan(solver, psd, rtol, maxiter, trees.size(operator.like), dtype)
     helper = None
     if preconditioner is not None:
-        helper = as_operator(preconditioner, operator.like, "preconditioner")
-    scales = operator.parts.diagonal if symmetric and solver is maxiter is helper is None else None
+        helper = as_operator(preconditioner, operator.like, "preconditioner", study=True)
+    diagonal = operator.parts.diagonal
+    # With no choice made by the user, a stored matrix is scaled by its diagonal.
+    jacobi = diagonal if symmetric and solver is maxiter is helper is None else None
 
     def wide(product: Matvec) -> Matvec:
         return lambda v: stacks.in_dtype(product(trees.cast_like(v, operator.like)), dtype)
 
-    product = wide(operator.product)
-
-    def trace_with(adjoint: Matvec | None) -> Program:
-        """Without `adjoint`, derivatives take A for Hermitian, which their solves check."""
-        approximate = wide(helper.product) if helper else None
-        if helper and adjoint:
-            approximate_adjoint = wide(adjoint_or_none(helper) or helper.product)
-
+    def trace_with(adjoint: Program | None) -> Program:
         def apply(vector: PyTree) -> PyTree:
-            scaling = scales and _solvers.jacobi(stacks.in_dtype(scales(), dtype))
-            forward = _solvers.System(product, approximate or scaling)
-            backward = forward
+            forward = System(wide(operator.product), helper and wide(helper.product))
+            if jacobi:
+                weights = _solvers.reciprocal_sizes(jacobi())
+                forward = forward._replace(
+                    preconditioner=functools.partial(trees.conj_multiply, weights)
+                )
+            backward = None
             if adjoint:
-                backward = _solvers.System(wide(adjoint), approximate_adjoint if helper else None)
-            solution = jax.lax.custom_linear_solve(
-                product,
-                stacks.in_dtype(vector, dtype),
-                lambda _, b: _solvers.solve(plan, forward, b),
-                lambda _, b: trees.conj(_solvers.solve(plan, backward, trees.conj(b), product)),
-                symmetric=not adjoint and not jnp.issubdtype(dtype, jnp.complexfloating),
+                backward = System(
+                    wide(adjoint), helper and wide(adjoint_or_none(helper) or helper.product)
+                )
+            solution = _solvers.linear_solve(
+                plan, forward, backward, stacks.in_dtype(vector, dtype)
             )
             return trees.cast_like(solution, operator.like)
 
@@ -94,5 +96,58 @@ def inverse(
     if not symmetric and (adjoint := adjoint_or_none(operator)):
         # JAX cannot transpose every product that it can differentiate.
         with contextlib.suppress(NotImplementedError, AssertionError, ValueError, TypeError):
-            return Operator.of(trace_with(adjoint))
-    return Operator.of(trace_with(None), symmetric=symmetric, psd=psd)
+            return Operator.of(trace_with(adjoint), neighbours=operator.neighbours)
+    factor = None
+    if psd:
+        root_plan = _solvers.plan("cg", True, rtol, maxiter, trees.size(operator.like), dtype)
+        factor = _factor(wide(operator.product), operator, helper, root_plan, dtype)
+    return Operator.of(
+        trace_with(None),
+        symmetric=symmetric,
+        psd=psd,
+        neighbours=operator.neighbours,
+        factor=factor,
+    )
+
+
+def _factor(
+    product: Matvec, operator: Operator, helper: Operator | None, plan: Plan, dtype: Any
+) -> Factor:
+    """W^½ (W^½ A W^½)^(−½), where the weights W are a diagonal preconditioner or Jacobi's."""
+    like = jax.tree.map(lambda spec: trees.spec(spec, dtype), operator.like)
+    weights, diagonal = None, operator.parts.diagonal
+    is_diagonal = helper is not None and _is_diagonal(helper)
+    if helper and is_diagonal:
+        ones = jax.tree.map(lambda zero: zero + 1, trees.zeros(helper.like))
+        weights = trace(
+            lambda: _solvers.reciprocal_sizes(_solvers.reciprocal_sizes(helper.product(ones)))
+        )
+    elif diagonal:
+        weights = trace(lambda: _solvers.reciprocal_sizes(diagonal()))
+
+    def scaled(vector: PyTree) -> PyTree:
+        return trees.conj_multiply(jax.tree.map(jnp.sqrt, weights()), vector) if weights else vector
+
+    def pair(noise: PyTree) -> RootPair:
+        # The scales are made out here, so that the solver's loop does not make them again.
+        scales = scaled(jax.tree.map(lambda zero: zero + 1, trees.zeros(like)))
+
+        def between(v: PyTree) -> PyTree:
+            return trees.conj_multiply(scales, product(trees.conj_multiply(scales, v)))
+
+        return _inverse_root.root_pair(plan, trace(between if weights else product, like), noise)
+
+    return Factor.of_root(
+        trace(pair, like),
+        weights,
+        operator.like,
+        # Without the user's preconditioner, the root might take far more iterations than a solve.
+        pays=helper is None or is_diagonal,
+        bias=2 * _inverse_root.fractions(jnp.finfo(dtype).bits).error,
+    )
+
+
+def _is_diagonal(operator: Operator) -> bool:
+    if operator.neighbours and operator.parts.diagonal:
+        return operator.neighbours.is_empty
+    return staging.is_entrywise(operator.product.code)

@@ -86,7 +86,7 @@ def apply_function(f: Scalar, ritz: Ritz, rtol: float) -> PyTree:
     errors = stacks.matmul(slopes, ritz.residuals * ritz.weights)
     error = trees.norm(errors) / len(errors) ** 0.5
     is_defined = failures.checked(jnp.isfinite(gains).all(), _NOT_DEFINED)
-    has_converged = error <= rtol * trees.norm(gains * ritz.weights)
+    has_converged = (error <= rtol * trees.norm(gains * ritz.weights)) | (rtol == float("inf"))
     message = (
         f"The result is NaN because `matrix_function`'s Lanczos run has not converged to "
         f"rtol={rtol:g} in {len(gains)} steps. Raise `steps`, or `rtol`."

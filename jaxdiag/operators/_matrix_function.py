@@ -5,6 +5,7 @@ early. The derivative here is the Daleckii-Krein formula, on Ritz values.
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,11 +16,16 @@ import numpy as np
 from jaxdiag._arrays import checks, stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import linearizing
+from jaxdiag._programs import failures, linearizing
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _lanczos as lanczos
 from jaxdiag.operators._convert import as_operator
-from jaxdiag.operators._operator import Operator, check_one_field
+from jaxdiag.operators._operator import Factor, Operator, RootPair, check_one_field
+
+_NEGATIVE = (
+    "The result is NaN because `matrix_function`'s `f` is negative on the spectrum of `A`, so "
+    "f(A) has no factor. Leave psd=True out."
+)
 
 
 def matrix_function(
@@ -42,7 +48,8 @@ def matrix_function(
             not symmetric.
         steps: The number of Lanczos steps.
         like: What `A` takes, if it is a bare function.
-        psd: Promises that `f` is not negative on the spectrum.
+        psd: Promises that `f` is not negative on the spectrum. The operator then knows its
+            factor $\sqrt f(A)$, which `Auto` and `RowNorms` use.
         rtol: A product is NaN if its estimated relative error is above this: add steps.
 
     Examples:
@@ -54,7 +61,7 @@ def matrix_function(
     Reference:
         Higham, "Functions of Matrices: Theory and Computation", 2008.
     """
-    operator = as_operator(A, like, "A")
+    operator = as_operator(A, like, "A", study=True)
     check_one_field(operator)
     steps = max(min(checks.count(steps, "steps"), trees.size(operator.like)), 1)
     checks.number(rtol, "rtol", 0, open_low=True)
@@ -67,7 +74,17 @@ def matrix_function(
         result = _apply(float(rtol), product, scalar, stacks.in_dtype(vector, dtype))
         return trees.cast_like(result, operator.like)
 
-    return Operator.of(trace(apply, operator.like), symmetric=True, psd=psd)
+    factor = None
+    if psd:
+        root = trace(lambda noise: _root_pair(float(rtol), product, scalar, noise), wide_like)
+        factor = Factor.of_root(root, None, operator.like)
+    return Operator.of(
+        trace(apply, operator.like),
+        symmetric=True,
+        psd=psd,
+        neighbours=operator.neighbours,
+        factor=factor,
+    )
 
 
 def _trace_scalar(f: Any, values: jax.ShapeDtypeStruct) -> Program:
@@ -115,6 +132,36 @@ def _apply_jvp(rtol: float, primals: Any, tangents: Any) -> tuple[PyTree, PyTree
     result = _apply(rtol, *primals)
     change = functools.reduce(trees.add, changes)
     return result, trees.nan_unless(trees.all_finite(result), change)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root_pair(rtol: float, product: Program, scalar: Program, vector: PyTree) -> RootPair:
+    """√f(A) and f(A) times the vector, from one run."""
+    ritz = _decompose(product, scalar, vector)
+    twice = lanczos.apply_function(scalar, ritz, rtol)
+    gains = jnp.where(ritz.weights == 0, 0, scalar(ritz.values))
+    rounding = 8 * float(jnp.finfo(gains.dtype).eps) * jnp.abs(gains).max()
+    is_positive = failures.checked(gains.min() >= -rounding, _NEGATIVE)
+    once = lanczos.apply_function(lambda x: trees.sqrt(scalar(x)), ritz, rtol)
+    is_valid = is_positive & trees.all_finite((once, twice))
+    return RootPair(trees.select(is_valid, once, trees.zeros(once)), twice, is_valid)
+
+
+@functools.partial(_root_pair.defjvp, symbolic_zeros=True)
+def _root_pair_jvp(rtol: float, primals: Any, tangents: Any) -> tuple[RootPair, RootPair]:
+    pair, (product, scalar, vector), (d_product, d_scalar, d_vector) = (
+        _root_pair(rtol, *primals),
+        primals,
+        tangents,
+    )
+
+    root = trace(lambda x: trees.sqrt(scalar(x)), *scalar.argument_specs)
+    # The root reads some of the arrays that f reads, and they move in the same way.
+    moves = dict(zip(map(id, scalar.data), d_scalar.data, strict=True))
+    d_root = Program(tuple(moves[id(array)] for array in root.data), root.code)
+    _, once = _apply_jvp(math.inf, (product, root, vector), (d_product, d_root, d_vector))
+    _, twice = _apply_jvp(rtol, primals, tangents)
+    return pair, RootPair(once, twice, np.zeros((), jax.dtypes.float0))
 
 
 def _apply_linearly(rtol: float, product: Program, scalar: Program, vector: PyTree) -> PyTree:

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple, NoReturn
+import importlib
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,46 @@ from jaxdiag._arrays.shapes import as_shape, input_specs, mismatch
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import failures
 from jaxdiag._programs.program import Bundle, Program, trace
+from jaxdiag.operators._neighbours import Neighbours
+
+
+class RootPair(NamedTuple):
+    """What one Krylov run gives for a symmetric root S."""
+
+    once: PyTree  # S v, which is finite but means nothing unless `is_valid`
+    twice: PyTree  # S S v, which is NaN where it cannot be trusted
+    is_valid: jax.Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Factor:
+    """An F with A = F Fᴴ."""
+
+    product: Program
+    # Where F = diag(weights)^½ S for a symmetric S: its `RootPair`, and any weights.
+    root: Program | None = None
+    weights: Program | None = None
+    # Of no arguments: whether F exists, where that depends on values.
+    exists: Program | None = None
+    # Whether F's columns lie where the operator's entries do, so that its neighbours serve.
+    is_local: bool = dataclasses.field(default=False, metadata={"static": True})
+    # False where it may cost far more than a product.
+    pays: bool = dataclasses.field(default=True, metadata={"static": True})
+    # The relative error of F Fᴴ that comes of how F is approximated.
+    bias: float = dataclasses.field(default=0.0, metadata={"static": True})
+
+    @classmethod
+    def of_root(
+        cls, root: Program, weights: Program | None, like: PyTree, **traits: Any
+    ) -> "Factor":
+        def product(noise: PyTree) -> PyTree:
+            once, _, is_valid = root(noise)
+            if weights:
+                once = trees.conj_multiply(jax.tree.map(jnp.sqrt, weights()), once)
+            return trees.cast_like(trees.nan_unless(is_valid, once), like)
+
+        return cls(trace(product, *root.argument_specs), root, weights, is_local=True, **traits)
 
 
 class Parts(NamedTuple):
@@ -21,6 +62,7 @@ class Parts(NamedTuple):
     adjoint: Program | None = None
     # Of no arguments. It is known for a stored matrix.
     diagonal: Program | None = None
+    factor: Factor | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -31,12 +73,24 @@ class Operator:
     bundle: Bundle
     symmetric: bool = dataclasses.field(metadata={"static": True})
     psd: bool = dataclasses.field(metadata={"static": True})
+    neighbours: Neighbours | None = dataclasses.field(metadata={"static": True})
+
+    # So that NumPy leaves `array * operator` to the operator.
+    __array_ufunc__: ClassVar[None] = None
 
     @classmethod
     def of(
-        cls, product: Program, *, symmetric: bool = False, psd: bool = False, **parts: Any
+        cls,
+        product: Program,
+        *,
+        symmetric: bool = False,
+        psd: bool = False,
+        neighbours: Neighbours | None = None,
+        **parts: Any,
     ) -> "Operator":
-        return cls(Bundle.of(Parts(product, **parts)), bool(symmetric or psd), bool(psd))
+        return cls(
+            Bundle.of(Parts(product, **parts)), bool(symmetric or psd), bool(psd), neighbours
+        )
 
     @functools.cached_property
     def parts(self) -> Parts:
@@ -75,45 +129,35 @@ class Operator:
             failures.explain(result, lambda: trace(lambda: self.product(vector)))
         return result
 
-    def __matmul__(self, _: Any) -> NoReturn:
-        raise TypeError("An operator takes pytrees, and has no `@`. Call it: operator(vector).")
+    def __add__(self, other: Any) -> "Operator":
+        return _algebra().add(self, other)
+
+    def __radd__(self, other: Any) -> "Operator":
+        # `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else self + other
+
+    def __sub__(self, other: Any) -> "Operator":
+        return _algebra().add(self, other, subtract=True)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return -self + other
+
+    def __neg__(self) -> "Operator":
+        return self * -1
+
+    def __mul__(self, number: Any) -> "Operator":
+        return _algebra().scale(self, number)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, number: Any) -> "Operator":
+        return self * (1 / number)
+
+    def __matmul__(self, other: Any) -> Any:
+        return _algebra().compose(self, other) if isinstance(other, Operator) else self(other)
 
     def __repr__(self) -> str:
         return f"Operator(n={trees.size(self.like)}, symmetric={self.symmetric}, psd={self.psd})"
-
-
-def from_function(
-    fn: Matvec,
-    like: Any,
-    *,
-    symmetric: bool = False,
-    psd: bool = False,
-    adjoint: Matvec | None = None,
-) -> Operator:
-    """Makes an operator from a linear function, $v \\mapsto Av$.
-
-    `fn` is traced now. The arrays that it captures become the operator's leaves, so the operator
-    can be passed through `jit`, `vmap` and `grad`, and later changes to them do not reach it.
-    A `jax.Ref` is the exception: the operator holds the reference, and reads it at every product.
-
-    Args:
-        fn: A linear function from a pytree to a pytree of the same structure and shapes.
-        like: What `fn` takes: a length, a shape, or a pytree of arrays or
-            `jax.ShapeDtypeStruct`s. Its values are never read.
-        symmetric: Promises that $A$ equals its conjugate transpose.
-        psd: Promises that $A$ is symmetric and positive semidefinite.
-        adjoint: The product with the conjugate transpose, where JAX cannot derive it from `fn`.
-
-    Examples:
-        >>> import jax.numpy as jnp, jaxdiag as jd
-        >>> jd.diag_exact(jd.operators.from_function(jnp.cumsum, 3))
-        Array([1., 1., 1.], dtype=float32)
-    """
-    product = trace_square(fn, like, "fn")
-    adjoint_product = None
-    if adjoint is not None:
-        adjoint_product = trace_square(adjoint, product.result_specs, "adjoint")
-    return Operator.of(product, adjoint=adjoint_product, symmetric=symmetric, psd=psd)
 
 
 def trace_square(fn: Matvec, like: Any, name: str) -> Program:
@@ -152,3 +196,8 @@ def check_one_field(operator: Operator) -> None:
             "`A` mixes real and complex leaves in its input and product, so it cannot be applied "
             "twice. Pass a `like` whose leaves are all complex."
         )
+
+
+def _algebra() -> Any:
+    # It builds operators, and so imports this module.
+    return importlib.import_module("jaxdiag.operators._algebra")

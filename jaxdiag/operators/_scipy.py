@@ -16,6 +16,8 @@ def products(matrix: Any) -> tuple[Matvec, Matvec | None]:
     forward, backward = (functools.partial(_call, matrix, prefix) for prefix in ("", "r"))
     if not _has_adjoint(matrix):
         return forward, None
+    if matrix.shape[0] != matrix.shape[1]:
+        return forward, backward
     return (
         functools.partial(linearizing.with_adjoint, forward, backward),
         functools.partial(linearizing.with_adjoint, backward, forward),

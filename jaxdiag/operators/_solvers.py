@@ -59,12 +59,22 @@ def plan(solver: Any, psd: bool, rtol: Any, maxiter: Any, size: int, dtype: Any)
     return Plan(tuple((name, most(name)) for name in names), rtol)
 
 
-def jacobi(diagonal: PyTree) -> Matvec:
-    """Division by the sizes of the diagonal's entries, or nothing if one of them is 0."""
-    sizes = jax.tree.map(jnp.abs, jax.lax.stop_gradient(diagonal))
-    weights = jax.tree.map(lambda size: 1 / size, sizes)
-    weights = trees.select(trees.all_finite(weights), weights, jax.tree.map(jnp.ones_like, sizes))
-    return lambda vector: trees.conj_multiply(weights, vector)
+def reciprocal_sizes(diagonal: PyTree) -> PyTree:
+    """Jacobi's weights, or all ones if an entry of the diagonal is 0."""
+    weights = jax.tree.map(lambda d: 1 / jnp.abs(d), jax.lax.stop_gradient(trees.widen(diagonal)))
+    return trees.select(trees.all_finite(weights), weights, jax.tree.map(jnp.ones_like, weights))
+
+
+def linear_solve(plan: Plan, system: System, adjoint: System | None, b: PyTree) -> PyTree:
+    """`solve`, with derivatives. Without `adjoint` those take A for Hermitian, and check that."""
+    is_real = not any(map(trees.is_complex, jax.tree.leaves(b)))
+    return jax.lax.custom_linear_solve(
+        system.product,
+        b,
+        lambda _, b: solve(plan, system, b),
+        lambda _, b: trees.conj(solve(plan, adjoint or system, trees.conj(b), system.product)),
+        symmetric=adjoint is None and is_real,
+    )
 
 
 def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = None) -> PyTree:
@@ -74,43 +84,55 @@ def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = Non
     b = trees.multiply(b, b_gain)
     image = system.product(b)
     gain = trees.unit_gain(image)
-    image, length = trees.multiply(image, gain), trees.norm(b)
-    eps = float(jnp.finfo(length.dtype).eps)
-    product, helper = _scaled(system.product, gain), system.preconditioner
-    helper = helper and _scaled(helper, trees.unit_gain(helper(b)))
-
-    def judge(x: PyTree) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Whether `x` will do, whether only rounding is left, and the residual's norm."""
-        rest = trees.subtract(b, product(x))
-        residual = trees.norm(rest)
-        is_rounding = residual * length <= 100 * eps * trees.norm(image) * trees.norm(x)
-        # No single row may be far off, however many others there are.
-        is_small = (residual <= _LARGEST_EXCUSED_RESIDUAL * length) & (trees.largest(rest) < 0.25)
-        return (
-            (residual <= _SLACK * plan.rtol * length) | (is_rounding & is_small),
-            is_rounding,
-            residual,
-        )
+    image = trees.multiply(image, gain)
+    product, helper = scaled(system.product, gain), system.preconditioner
+    helper = helper and scaled(helper, trees.unit_gain(helper(b)))
 
     (first, most), *others = plan.attempts
     wanted = _looks_hermitian(product, b, image) if others else True
     x = _iterate(first, most, plan.rtol, product, helper, trees.multiply(b, wanted))
-    solved, is_rounding, residual = judge(x)
+    solved, is_rounding, residual = judge(product, x, b, image, plan.rtol)
     for name, most in others:
         # Where rounding is the limit, another solver would only take longer to fail.
         wanted = ~(solved | is_rounding)
         other = _iterate(name, most, plan.rtol, product, helper, trees.multiply(b, wanted))
         x = trees.select(wanted, other, x)
-        solved, is_rounding, residual = judge(x)
+        solved, is_rounding, residual = judge(product, x, b, image, plan.rtol)
 
-    holds = failures.checked(trees.all_finite(image), _NOT_FINITE)
-    holds &= failures.checked(solved | ~is_rounding, _too_ill_conditioned(length.dtype))
-    holds &= failures.checked(solved, _not_converged(plan, length.dtype))
+    holds = explained(plan, image, solved, is_rounding)
     if transposed:
         holds &= failures.checked(
-            _is_adjoint(_scaled(transposed, gain), x, b, residual), _WRONG_ADJOINT
+            _is_adjoint(scaled(transposed, gain), x, b, residual), _WRONG_ADJOINT
         )
     return trees.nan_unless(holds, trees.divide(trees.multiply(x, gain), b_gain))
+
+
+def judge(
+    product: Matvec, x: PyTree, b: PyTree, image: PyTree, rtol: float
+) -> tuple[jax.Array, ...]:
+    """Whether `x` will do, whether only rounding is left, and the residual's norm.
+
+    `image` is the product with `b`, and the largest entries of both are near 1.
+    """
+    rest = trees.subtract(b, product(x))
+    length, residual = trees.norm(b), trees.norm(rest)
+    # The terms of Ax cancel, but not with these weights, so this is the size that is rounded.
+    terms = 4 * trees.norm(product(trees.conj_multiply(trees.witness(x), x)))
+    eps = float(jnp.finfo(length.dtype).eps)
+    is_rounding = residual <= 100 * eps * jnp.fmax(
+        trees.norm(image) * trees.norm(x) / length, terms
+    )
+    # No single row may be far off, however many others there are.
+    is_small = (residual <= _LARGEST_EXCUSED_RESIDUAL * length) & (trees.largest(rest) < 0.25)
+    return (residual <= _SLACK * rtol * length) | (is_rounding & is_small), is_rounding, residual
+
+
+def explained(plan: Plan, image: PyTree, solved: jax.Array, is_rounding: jax.Array) -> jax.Array:
+    """`solved`, with the reason for a failure attached."""
+    dtype = trees.real_dtype(image)
+    holds = failures.checked(trees.all_finite(image), _NOT_FINITE)
+    holds &= failures.checked(solved | ~is_rounding, _too_ill_conditioned(dtype))
+    return holds & failures.checked(solved, _not_converged(plan, dtype))
 
 
 def _iterate(
@@ -132,7 +154,7 @@ def _iterate(
     return sharding.born_like(run, b, b)
 
 
-def _scaled(product: Matvec, gain: jax.Array) -> Matvec:
+def scaled(product: Matvec, gain: jax.Array) -> Matvec:
     return lambda vector: trees.multiply(product(vector), gain)
 
 

@@ -29,11 +29,13 @@ def on_device(matrix: Any) -> Matrix:
     dtype = trees.inexact_dtype(matrix.dtype)
     if not is_sparse(matrix):
         return jnp.array(matrix, dtype, copy=isinstance(matrix, np.ndarray))
-    matrix = as_bcoo(matrix).astype(dtype)
-    if matrix.indices.dtype.itemsize >= 4:
-        return matrix
-    # JAX's own products compare the indices with a size that their type may not hold.
-    return sparse.BCOO((matrix.data, matrix.indices.astype(jnp.int32)), shape=matrix.shape)
+    matrix = as_bcoo(matrix)
+    # JAX's products compare the indices with a size that a narrow type may not hold.
+    indices = (
+        matrix.indices if matrix.indices.dtype.itemsize >= 4 else matrix.indices.astype(jnp.int32)
+    )
+    flags = {"indices_sorted": matrix.indices_sorted, "unique_indices": matrix.unique_indices}
+    return sparse.BCOO((matrix.data.astype(dtype), indices), shape=matrix.shape, **flags)
 
 
 def multiply(matrix: Matrix, vector: jax.Array) -> jax.Array:
@@ -48,14 +50,12 @@ def diagonal(matrix: Matrix) -> jax.Array:
     flat = _flat(matrix)
     rows, columns = flat.indices.T
     on_diagonal = jnp.where(rows == columns, flat.data, 0)
-    return jnp.zeros(len(matrix), matrix.dtype).at[rows].add(on_diagonal, mode="drop")
+    return jnp.zeros(matrix.shape[0], matrix.dtype).at[rows].add(on_diagonal, mode="drop")
 
 
 def is_hermitian(matrix: Any) -> bool:
     """Whether the entries are known, and equal the adjoint's to rounding."""
-    if trees.is_traced(matrix) or not all(
-        getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(matrix)
-    ):
+    if not is_readable(matrix):
         return False
     dtype = trees.inexact_dtype(matrix.dtype)
     host = on_host(matrix).astype(trees.wide_dtype(dtype))
@@ -77,16 +77,37 @@ def on_host(matrix: Any) -> Any:
         return scipy.sparse.csr_array(matrix)
     with jax.ensure_compile_time_eval():
         flat = _flat(as_bcoo(matrix))
-    indices, data = np.asarray(flat.indices, np.int64), np.asarray(flat.data)
+    return _csr(np.asarray(flat.data, trees.wide_dtype(flat.dtype)), flat)
+
+
+def pattern(matrix: Any) -> Any | None:
+    """Where the nonzero entries are, or may be if their values are traced. None if that is too."""
+    if is_readable(matrix):
+        return scipy.sparse.csr_array(on_host(matrix) != 0)
+    if isinstance(matrix, sparse.BCOO) and matrix.n_sparse == 2 and is_readable(matrix.indices):
+        return _csr(np.ones(matrix.nse, bool), matrix)
+    return None
+
+
+def is_readable(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree)
+    return not trees.is_traced(leaves) and all(
+        getattr(x, "is_fully_addressable", True) for x in leaves
+    )
+
+
+def _csr(values: np.ndarray, matrix: sparse.BCOO) -> Any:
+    indices = np.asarray(matrix.indices).astype(np.int64)
     # Padding has indices out of range.
     kept = (indices < matrix.shape).all(1)
-    data = data.astype(np.float32) if data.dtype.itemsize == 2 else data
     return scipy.sparse.csr_array(
-        (data[kept], tuple((indices[kept] % matrix.shape).T)), matrix.shape
+        (values[kept], tuple((indices[kept] % matrix.shape).T)), matrix.shape
     )
 
 
 def _flat(matrix: sparse.BCOO) -> sparse.BCOO:
+    if matrix.n_sparse == 2:
+        return matrix
     return sparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0)
 
 
@@ -105,6 +126,7 @@ def as_bcoo(matrix: Any) -> sparse.BCOO:
         indices = jnp.stack([matrix.row, matrix.col], axis=1)
         return sparse.BCOO((matrix.data, indices), shape=matrix.shape)
     # Cast first: a 64-bit integer would wrap around on its way to 32 bits.
-    return sparse.BCOO.from_scipy_sparse(
-        matrix.astype(trees.inexact_dtype(matrix.dtype), copy=True)
-    )
+    with jax.ensure_compile_time_eval():
+        return sparse.BCOO.from_scipy_sparse(
+            matrix.astype(trees.inexact_dtype(matrix.dtype), copy=True)
+        )

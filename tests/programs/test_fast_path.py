@@ -118,7 +118,9 @@ def test_an_operator_keeps_the_values_it_was_made_with():
 @pytest.mark.parametrize("kind", ["matrix", "bcoo", "closure", "jitted closure", "solver"])
 def test_arrays_reach_xla_as_arguments(kind):
     matrix = jnp.asarray(random_matrix(200))
-    run = fixed_budget.prepare(OPERATORS[kind](matrix), KEY, 4, 200, jd.Hutchinson())
+    run = fixed_budget.prepare(
+        OPERATORS[kind](matrix), KEY, 200, jd.Hutchinson(), fixed_budget.Request(4)
+    )
     lowered = jax.jit(
         lambda run: fixed_budget._diagonal(run, m=4, chunk_size=None, mesh=None)
     ).lower(run)

@@ -1,0 +1,208 @@
+"""What `Auto` becomes on an operator with a factor. A few first products choose the route."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxdiag._arrays import factorizations, stacks, trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol import Rounds
+from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._methods.xnysdiag import nystrom_samples
+from jaxdiag._sampling import tallies
+from jaxdiag._sampling.coloring import Colors
+from jaxdiag._sampling.deflated_squares import (
+    from_symmetric_root,
+    root_products,
+    weighted,
+)
+from jaxdiag._sampling.leave_one_out import Deflated, pool
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.sketch import Columns, sign_stack
+from jaxdiag._sampling.summary import Kind, Summary, Trait
+from jaxdiag._sampling.tallies import Design, Tally
+from jaxdiag.operators._operator import RootPair
+
+_BLOCKS = 8
+_LARGEST_BLOCK = 16
+# Plain products beat a factor's where the diagonal holds over a third of a row's squares.
+_HEAVY_DIAGONAL = 0.5
+
+
+def pilot_size(m: int) -> int:
+    return min(max(m // _BLOCKS, 2), _LARGEST_BLOCK)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class AutoRoot(Rounds):
+    """Colours where the root S decays, and deflation where a few eigenvalues stand out.
+
+    Every product also gives S Sω, which serves on its own if the root turns out not to be had.
+    """
+
+    colors: Colors
+    design: Design = dataclasses.field(metadata={"static": True})
+    # How many probes choose the route. With none, it is the colours.
+    block: int = dataclasses.field(metadata={"static": True})
+
+    has_checks: ClassVar[bool] = True
+
+    def one_round(self, products: Products, draw: Draw, first: Any) -> Summary:
+        signs, pairs, is_colored = self._multiply(root_products(products), draw, first)
+        has_root = pairs.is_valid.all()
+
+        def cast(summary: Summary) -> Summary:
+            return summary._replace(
+                diag=trees.cast_like(summary.diag, stacks.zero_column(pairs.twice))
+            )
+
+        def by_deflation() -> Summary:
+            deflated, is_accurate = from_symmetric_root(
+                Columns.of(signs, pairs.once, self.block), pairs.twice
+            )
+            deflated = deflated._replace(
+                diag=trees.cast_like(deflated.diag, stacks.zero_column(pairs.twice))
+            )
+            deflated, is_psd = lax.cond(
+                has_root & is_accurate,
+                lambda: (deflated, jnp.array(True)),
+                lambda: _by_nystrom(
+                    *trees.take((signs, pairs.twice), slice(self.block, None)), has_root
+                ),
+            )
+            return (
+                weighted(deflated, products)
+                .summary(self.size)
+                .with_trait(Trait.NONNEGATIVE, is_psd)
+            )
+
+        if not self.block:
+            return cast(self._by_colors(products, signs, pairs))
+        return lax.cond(
+            is_colored, lambda: cast(self._by_colors(products, signs, pairs)), by_deflation
+        )
+
+    def _multiply(
+        self, roots: Products, draw: Draw, first: Any
+    ) -> tuple[Stack, RootPair, jax.Array]:
+        """The probes, their products, and whether all have colours. The first block's always do."""
+        colors = self.colors.arrays(roots.like, self.design.colors)
+        block = self.block or self.size
+
+        def one_block(is_colored: jax.Array, start: jax.Array) -> tuple[jax.Array, Any]:
+            signs = sign_stack(draw.of(roots), first + start, block)
+            numbers = start + np.arange(block, dtype=np.int32)
+            masked = jax.vmap(lambda g, number: self.design.mask(g, colors, number))(signs, numbers)
+            signs = trees.select(is_colored, masked, signs)
+            pair = roots.stack(signs)
+            return jnp.where(start == 0, self._decays(pair), is_colored), (signs, pair)
+
+        starts = np.arange(0, self.size, block, dtype=np.int32)
+        is_colored, blocks = lax.scan(one_block, jnp.array(True), starts)
+        signs, pairs = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), blocks)
+        return signs, pairs, is_colored
+
+    def _decays(self, pilot: RootPair) -> jax.Array:
+        """Whether tr(A)² / ‖A‖², about how many eigenvalues matter, is too many to deflate."""
+        once, twice = (trees.norm(stack) for stack in lax.stop_gradient(pilot[:2]))
+        rank = (once / twice * once) ** 2 * self.design.colors / stacks.width(pilot.once)
+        return pilot.is_valid.all() & ~(rank < self.size)
+
+    def _by_colors(self, products: Products, signs: Stack, pairs: RootPair) -> Summary:
+        factor, has_root = products.operator.parts.factor, pairs.is_valid.all()
+        assert factor is not None
+        weights = factor.weights and factor.weights()
+
+        def tally(number: jax.Array, probe: PyTree, once: PyTree, twice: PyTree) -> Tally:
+            squares, plain = tallies.term(probe, once, True), tallies.term(probe, twice, False)
+            parts = trees.select(
+                has_root,
+                (trees.cast_like(squares, plain), squares),
+                (plain, jax.tree.map(jnp.abs, twice)),
+            )
+            if factor.weights:
+                parts = [trees.conj_multiply(weights, part) for part in parts]
+            return Tally.of(self.design, number, *parts)
+
+        columns = jnp.arange(self.size), signs, pairs.once, pairs.twice
+        start = trees.zeros(jax.eval_shape(lambda: tally(*trees.take(columns, 0))))
+        total, _ = lax.scan(
+            lambda total, column: (trees.add(total, tally(*column)), None), start, columns
+        )
+        return total.summary(self.design, factor.bias).with_trait(Trait.NONNEGATIVE, has_root)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class AutoFactor(Rounds):
+    """The factor's squares, unless the matrix has a heavy diagonal or a low rank."""
+
+    has_checks: ClassVar[bool] = True
+
+    def one_round(self, products: Products, draw: Draw, first: Any) -> Summary:
+        factor, block = products.operator.parts.factor, pilot_size(self.size)
+        assert factor is not None
+        noise = products.of(factor.product)
+        signs = sign_stack(draw, first, block)
+        pilot = Columns.of(signs, products.stack(signs))
+
+        def by_products() -> Summary:
+            more = sign_stack(draw, first + block, self.size - block)
+            both = jax.tree.map(
+                lambda *parts: jnp.concatenate(parts),
+                (signs, pilot.images),
+                (more, trees.cast_like(products.stack(more), pilot.images)),
+            )
+            return (
+                _by_nystrom(*both, jnp.array(True))[0]
+                .summary(self.size)
+                .with_trait(Trait.NONNEGATIVE)
+            )
+
+        def by_squares() -> Summary:
+            summary = MeanSquare().summary(noise, draw.of(noise, first + block), self.size - block)
+            like = stacks.zero_column(pilot.images)
+            return summary._replace(
+                diag=trees.cast_like(summary.diag, like),
+                stderr=trees.cast_like(summary.stderr, jax.tree.map(jnp.real, like)),
+                num_matvecs=jnp.int32(self.size),
+                kind=jnp.int32(Kind.UNBIASED | Trait.NONNEGATIVE),
+            )
+
+        return lax.cond(self._prefers_products(lax.stop_gradient(pilot)), by_products, by_squares)
+
+    def _prefers_products(self, pilot: Columns) -> jax.Array:
+        """Every row is brought to length 1 first, so that small entries count as much as large."""
+        width, images = stacks.width(pilot.signs), trees.multiply(pilot.images, pilot.gain)
+        lengths = jax.tree.map(lambda x: jnp.sqrt(x.real), stacks.sum_products(images, images))
+        rows = jax.tree.map(
+            lambda y, x: y / jnp.where(x == 0, 1, x).astype(y.dtype)[None], images, lengths
+        )
+        count = trees.total(jax.tree.map(lambda x: (x > 0).astype(x.dtype), lengths))
+        # Each of the two statistics is corrected for what so few probes show by chance.
+        sums = jax.tree.map(trees.abs_squared, stacks.sum_products(pilot.signs, rows))
+        heaviness = (trees.total(sums) / count - 1) / (width - 1)
+        gram = stacks.inner(rows, rows)
+        overlap = (factorizations.frobenius(gram) / count) ** 2 * width / (width - 1) - 1 / (
+            width - 1
+        )
+        return (heaviness > _HEAVY_DIAGONAL) | (overlap * self.size > 4)
+
+
+def _by_nystrom(signs: Stack, images: Stack, is_psd: jax.Array) -> tuple[Deflated, jax.Array]:
+    """XNysDiag, blended with Hutchinson. If `is_psd`, a lower bound replaces a negative entry."""
+    columns = Columns.of(signs, images)
+    samples, is_valid = nystrom_samples(columns, columns.with_probes(columns.images))
+    result = pool(samples, columns, blend=True, is_valid=is_valid)
+
+    def raised(entry: jax.Array, approximation: jax.Array) -> jax.Array:
+        bound = jnp.where(is_valid, approximation / columns.gain.astype(entry.dtype), 0)
+        return jnp.where(is_psd & (entry.real < 0), bound, entry)
+
+    return result._replace(diag=jax.tree.map(raised, result.diag, samples.common)), is_psd

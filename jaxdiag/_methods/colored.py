@@ -1,0 +1,147 @@
+"""Rounds of coloured probes: `Probing` on an operator, and `RowNorms` on its factor."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import mismatch
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.exact import Exact
+from jaxdiag._methods.protocol import Averaging, Method, Request, Rounds, round_size
+from jaxdiag._sampling import tallies
+from jaxdiag._sampling.coloring import Colors, colors_for
+from jaxdiag._sampling.moments import Samples
+from jaxdiag._sampling.products import Draw, Kernel, Products
+from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize_samples
+from jaxdiag._sampling.tallies import Design, Tally
+from jaxdiag.operators._neighbours import Neighbours
+
+
+@dataclasses.dataclass(frozen=True)
+class Colored(Averaging):
+    """With the user's colours, whole rounds are the samples. Else it hands over to `OwnColors`."""
+
+    colors: PyTree = None
+    num_colors: int | None = dataclasses.field(default=None, metadata={"static": True})
+
+    # Whether the products are those with a factor, whose images are squared.
+    squares: ClassVar[bool] = False
+    reads_neighbours: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.num_colors is not None:
+            checks.count(self.num_colors, "num_colors")
+            return
+        if self.colors is None:
+            return
+        if trees.is_traced(self.colors):
+            raise TypeError(
+                "`colors` is traced, so the number of colours is unknown. Pass `num_colors`, or "
+                "make the method outside jit and pass it in as an argument."
+            )
+        leaves = [_integers(leaf) for leaf in jax.tree.leaves(self.colors)]
+        largest = max((int(np.asarray(leaf).max(initial=0)) for leaf in leaves), default=0)
+        object.__setattr__(self, "num_colors", largest + 1)
+
+    @property
+    def cost(self) -> int:
+        return self.num_colors or 1
+
+    def check_colors(self, like: PyTree, what: str) -> None:
+        if self.colors is None:
+            return
+        if (difference := mismatch(like, self.colors)) is not None:
+            raise ValueError(
+                f"`colors` does not match {what}: it has {difference}. "
+                f"Give every entry of {what} one colour."
+            )
+        for leaf in map(_integers, jax.tree.leaves(self.colors)):
+            checks.entries(leaf, "colors", 0, self.cost)
+
+    def with_colors(
+        self, like: PyTree, neighbours: Neighbours | None, request: Request, bias: float = 0.0
+    ) -> Method:
+        if self.colors is not None:
+            return self
+        if self.num_colors is not None:
+            colors = colors_for(neighbours, like, self.num_colors).arrays(like, self.num_colors)
+            return dataclasses.replace(self, colors=colors)
+        size = round_size(request)
+        if trees.size(like) <= (size if request.is_open else request.budget):
+            return Exact(self.squares)
+        design = Design.within(size, like)
+        return OwnColors(
+            size, colors_for(neighbours, like, design.colors), design, self.squares, bias
+        )
+
+    def samples(self, kernel: Kernel, draw: Draw) -> Samples:
+        loop = kernel.loop
+
+        def one_round(index: jax.Array) -> tuple[PyTree, None]:
+            def one_color(color: jax.Array) -> PyTree:
+                probe = tallies.masked(draw(index), self.colors, color)
+                return tallies.term(probe, kernel.apply(probe), self.squares)
+
+            return self._nan_if_uncolored(
+                loop.sum(one_color, self.cost, disjoint=not self.squares)
+            ), None
+
+        rounds = max(loop.chunk_size // self.cost, 1) if loop.mesh is None else 1
+        return Samples(loop.local(rounds), one_round)
+
+    def _nan_if_uncolored(self, sample: PyTree) -> PyTree:
+        fits = jax.tree.map(lambda colors: (colors >= 0) & (colors <= self.cost - 1), self.colors)
+        if self.squares:
+            return trees.nan_unless(
+                jnp.stack([x.all() for x in jax.tree.leaves(fits)]).all(), sample
+            )
+        return jax.tree.map(lambda fits, leaf: jnp.where(fits, leaf, jnp.nan), fits, sample)
+
+    def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
+        summary = summarize_samples(
+            diag, stderr, count * self.cost, count, Kind.UNBIASED, self.probes
+        )
+        # Rounds are few, so entries vouch for each other as far as the error is seen to spread.
+        free = summary.variance_dof * jnp.sqrt(summary.error_dof)
+        summary = summary._replace(variance_dof=free, blind_chance=jnp.exp2(-free))
+        return summary.with_trait(Trait.COLORED).with_trait(Trait.NONNEGATIVE, self.squares)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OwnColors(Rounds):
+    """Nearly as many colours as a round has products."""
+
+    colors: Colors
+    design: Design = dataclasses.field(metadata={"static": True})
+    squares: bool = dataclasses.field(metadata={"static": True})
+    bias: float = dataclasses.field(metadata={"static": True})
+
+    def one_round(self, products: Products, draw: Draw, first: Any) -> Summary:
+        design = self.design
+        colors = self.colors.arrays(products.like, design.colors)
+
+        def tally(kernel: Kernel, number: jax.Array) -> Tally:
+            probe = design.mask(draw(first + number), colors, number)
+            image = kernel.apply(probe)
+            terms = tallies.term(probe, image, self.squares)
+            return Tally.of(
+                design, number, terms, terms if self.squares else jax.tree.map(jnp.abs, image)
+            )
+
+        total = products.run(
+            lambda k: k.loop.sum(lambda number: tally(k, number), self.size), self.size
+        )
+        return total.summary(design, self.bias).with_trait(Trait.NONNEGATIVE, self.squares)
+
+
+def _integers(leaf: Any) -> Any:
+    if not jnp.issubdtype(jnp.result_type(leaf), jnp.integer):
+        raise TypeError(
+            f"`colors` holds {checks.describe(leaf)}. Pass integers, such as jd.coloring(pattern)."
+        )
+    return leaf

@@ -1,0 +1,33 @@
+"""The exact diagonal, as a method."""
+
+import dataclasses
+
+import jax
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol.method import Method, Refinement
+from jaxdiag._sampling.exact import exact_diagonal, exact_summary
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.summary import Summary
+from jaxdiag.operators._operator import Operator
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Exact(Method):
+    """One product with each basis vector. With `squares`, the operator is the factor."""
+
+    squares: bool = dataclasses.field(default=False, metadata={"static": True})
+
+    def least_budget(self, operator: Operator, with_error: bool) -> int:
+        return trees.size(operator.like)
+
+    def diagonal(self, products: Products, draw: Draw, m: int) -> PyTree:
+        return exact_diagonal(products, self.squares)
+
+    def summary(self, products: Products, draw: Draw, m: int) -> Summary:
+        return exact_summary(products, squares=self.squares)
+
+    def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
+        return Refinement((), exact_summary(products, squares=self.squares), None, -1)

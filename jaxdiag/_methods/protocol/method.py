@@ -1,0 +1,70 @@
+"""What a method must provide."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.probes import Probes
+from jaxdiag._sampling.products import Draw, Products
+from jaxdiag._sampling.summary import Summary
+from jaxdiag.operators._operator import Operator
+
+
+class Request(NamedTuple):
+    """What an entry point asks of a method."""
+
+    budget: int
+    with_error: bool = False
+    # Whether it will stop at a tolerance, and whether that is one for every entry.
+    is_open: bool = False
+    per_entry: bool = False
+
+
+class Refinement(NamedTuple):
+    """An estimate that can be improved in a loop, keeping the products already made."""
+
+    state: Any
+    summary: Summary
+    # Spends more products. It is called only while at most `last_start` are spent.
+    advance: Callable[[Any], tuple[Any, Summary]] | None
+    last_start: int
+    # Whether the budget also leaves room for the exact diagonal, as a last resort.
+    ends_exactly: bool = False
+    # Whether no product has been made yet, so that `summary` says nothing.
+    is_blank: bool = False
+
+
+class Method(abc.ABC):
+    """A way to spend `m` products on a diagonal. Subclasses are frozen dataclass pytrees."""
+
+    probes: Probes = "rademacher"
+    # Whether it has checks of its own, which may turn the result into NaN.
+    has_checks: ClassVar[bool] = False
+    # Whether it gains from a stored matrix's neighbours, which take a pass over that to read.
+    reads_neighbours: ClassVar[bool] = False
+    # Whether it can do without a factor that turns out not to exist.
+    falls_back: ClassVar[bool] = False
+
+    def prepare(self, operator: Operator, request: Request) -> tuple["Method", Operator]:
+        """The method to run and what it runs on. This comes before anything is compiled."""
+        return self, operator.bare()
+
+    def check(self, operator: Operator) -> None:  # noqa: B027
+        """Raises if the method cannot work on `operator`."""
+
+    @abc.abstractmethod
+    def least_budget(self, operator: Operator, with_error: bool) -> int:
+        """The fewest products that give a diagonal, or one with error bars."""
+
+    @abc.abstractmethod
+    def summary(self, products: Products, draw: Draw, m: int) -> Summary:
+        """The estimate with its error bars, in at least float32."""
+
+    @abc.abstractmethod
+    def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
+        """A first estimate, and the way to improve it within `budget` products."""
+
+    def diagonal(self, products: Products, draw: Draw, m: int) -> PyTree:
+        """The estimate alone. The compiler drops the work on the error bars."""
+        return self.summary(products, draw, m).diag

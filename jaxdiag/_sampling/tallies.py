@@ -1,0 +1,110 @@
+"""One round of coloured probes, with error bars from probing a few colours twice.
+
+A probe has signs on one colour and zeros elsewhere. A second whole round would halve the colours,
+and so add much to the error. Instead, the few colours that are repeated show the error's size, and
+each entry's share of it follows from how much the entry feels of the colours far from it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
+
+_PRODUCTS_FOR_EACH_REPEAT = 24
+# The shares are a model, which is trusted no more than so many samples of each entry.
+_MOST_DOF = 10.0
+_MOST_ERROR_DOF = 4.0
+_FEW_ENTRIES = 3.0
+
+
+class Design(NamedTuple):
+    """Probe j has colour j, and from `colors` on, the first colours again."""
+
+    colors: int
+    repeats: int
+
+    @classmethod
+    def within(cls, m: int, like: PyTree) -> "Design":
+        """The number of colours is a prime, and so no multiple of a flattened grid's side."""
+        lengths = [spec.size for spec in jax.tree.leaves(like) if spec.ndim == 1]
+        for count in range(m - max(m // _PRODUCTS_FOR_EACH_REPEAT, 1), (m - 1) // 2, -1):
+            is_prime = all(count % factor for factor in range(2, math.isqrt(count) + 1))
+            if is_prime and all(length % count or length <= count for length in lengths):
+                return cls(count, m - count)
+        return cls(m - m // 2, m // 2)
+
+    def mask(self, signs: PyTree, colors: PyTree, number: Any) -> PyTree:
+        return masked(signs, colors, number % self.colors)
+
+
+def masked(signs: PyTree, colors: PyTree, color: Any) -> PyTree:
+    return jax.tree.map(
+        lambda g, own: jnp.where(own.astype(jnp.int32) == color, g, 0), signs, colors
+    )
+
+
+def term(probe: PyTree, image: PyTree, squares: bool) -> PyTree:
+    """A probe's part of the diagonal of A, or with `squares` of F Fᴴ from the image under F."""
+    return jax.tree.map(trees.abs_squared, image) if squares else trees.conj_multiply(probe, image)
+
+
+class Tally(NamedTuple):
+    """Sums over a round's probes."""
+
+    diag: PyTree
+    gap: PyTree  # the repeated colours' first terms less their second
+    size: PyTree
+    roots: PyTree  # of the images' sizes, in which the many small ones count
+
+    @classmethod
+    def of(cls, design: Design, number: jax.Array, terms: PyTree, sizes: PyTree) -> "Tally":
+        """For one probe. `sizes` is what it adds to each entry's scale, in the units of `terms`."""
+        is_first, is_second = number < design.repeats, number >= design.colors
+        weight = jnp.where(is_first | is_second, 0.5, 1.0)
+        side = jnp.where(is_first, 1.0, jnp.where(is_second, -1.0, 0.0))
+        roots = jax.tree.map(lambda size: jnp.sqrt(jnp.sqrt(size)), jax.lax.stop_gradient(sizes))
+        return cls(
+            *map(trees.multiply, (terms, terms, sizes, roots), (weight, side, weight, weight))
+        )
+
+    def summary(self, design: Design, bias: float = 0.0) -> Summary:
+        gap, size, roots = jax.lax.stop_gradient((self.gap, self.size, self.roots))
+        entries = max(trees.size(size), 1)
+
+        def relative(x: jax.Array, size: jax.Array) -> jax.Array:
+            return x / jnp.where(size == 0, 1, size)
+
+        # 1 where all colours weigh alike on an entry, and far less where only the near ones do.
+        flatness = jax.tree.map(
+            lambda r, s: relative(r / design.colors, (s / design.colors) ** 0.25) ** 4, roots, size
+        )
+        shares = trees.divide(flatness, jnp.maximum(trees.total(flatness) / entries, 1e-30))
+        seen = jax.tree.map(lambda g, s: relative(jnp.abs(g), s) ** 2 / 2, gap, size)
+        total, squares = trees.total(seen), trees.total(jax.tree.map(jnp.square, seen))
+        sampled = design.colors / max(design.repeats, 1)
+        # Half of the variance is spread evenly, in case the shares are wrong.
+        variance = total * sampled / entries / 2
+        stderr = jax.tree.map(
+            lambda share, s: jnp.sqrt(variance.astype(s.dtype) * (1 + share) + bias**2) * s,
+            shares,
+            size,
+        )
+        count = total**2 / jnp.where(squares == 0, 1, squares)
+        summary = summarize(
+            self.diag, stderr, design.colors + design.repeats, Kind.UNBIASED, variance_dof=1
+        )
+        error_dof = jnp.minimum(summary.error_dof, _MOST_ERROR_DOF)
+        # An error that shows in few entries may be larger in the colours that were not repeated.
+        unseen = jnp.where(
+            count < _FEW_ENTRIES, trees.norm(size) * (_FEW_ENTRIES * sampled / entries) ** 0.5, 0
+        )
+        return summary._replace(
+            error_dof=error_dof,
+            variance_dof=count.clip(1, _MOST_DOF).astype(jnp.float32) * jnp.sqrt(error_dof),
+            rounding=summary.rounding + unseen,
+        ).with_trait(Trait.COLORED)

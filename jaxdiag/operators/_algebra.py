@@ -1,0 +1,174 @@
+"""Sums, multiples and products of operators, and what each of them still knows."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import mismatch
+from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._programs.program import Program, trace
+from jaxdiag.operators import _neighbours
+from jaxdiag.operators._adjoint import adjoint_or_none
+from jaxdiag.operators._convert import as_operator, is_matrix
+from jaxdiag.operators._operator import Factor, Operator
+
+
+def add(a: Operator, other: Any, *, subtract: bool = False) -> Operator:
+    sign = "-" if subtract else "+"
+    if not is_matrix(other) or getattr(other, "ndim", 2) != 2:
+        raise TypeError(
+            f"`{sign}` joins an operator with {checks.describe(other)}. Pass an operator or a "
+            "square matrix; for a multiple of the identity, use operators.diagonal."
+        )
+    b = as_operator(other, name=f"A {sign} B", study=True)
+    like = _common_like(a, b, sign)
+
+    def join(x: PyTree, y: PyTree) -> PyTree:
+        return _promoted(jnp.subtract if subtract else jnp.add, x, y)
+
+    def joined(f: Program, g: Program) -> Program:
+        return trace(lambda v: join(_lifted(f)(v), _lifted(g)(v)), like)
+
+    first, second = a.parts, b.parts
+    return Operator.of(
+        joined(a.product, b.product),
+        symmetric=a.symmetric and b.symmetric,
+        psd=a.psd and b.psd and not subtract,
+        neighbours=_neighbours.union(a.neighbours, b.neighbours),
+        adjoint=_combine_adjoints(joined, a, b),
+        diagonal=_of_both(
+            lambda d, e: trace(lambda: join(d(), e())), first.diagonal, second.diagonal
+        ),
+        factor=None if subtract else _of_both(_side_by_side, first.factor, second.factor),
+    )
+
+
+def scale(a: Operator, number: Any) -> Operator:
+    if not isinstance(number, numbers.Number | np.ndarray | jax.Array) or np.ndim(number):
+        raise TypeError(
+            f"`*` multiplies an operator by {checks.describe(number)}. Pass a scalar; use `@` for "
+            "a product, and operators.diagonal to scale each entry."
+        )
+    is_real = not jnp.iscomplexobj(number)
+    is_nonnegative = is_real and not trees.is_traced(number) and float(number) >= 0
+    like = a.like if is_real else jax.tree.map(_complex_spec, a.like)
+
+    def times(program: Program, by: Any) -> Program:
+        if not program.argument_specs:
+            return trace(lambda: _times(program(), by))
+        specs = program.argument_specs[0] if is_real else like
+        return trace(lambda v: _times(_lifted(program)(v), by), specs)
+
+    parts, factor = a.parts, None
+    if parts.factor and is_nonnegative:
+        weights = parts.factor.weights or trace(
+            lambda: jax.tree.map(lambda x: jnp.ones((), trees.real_dtype(x)), a.like)
+        )
+        weights = times(weights, number) if parts.factor.root else None
+        product = times(parts.factor.product, float(number) ** 0.5)
+        factor = dataclasses.replace(parts.factor, product=product, weights=weights)
+    return Operator.of(
+        times(a.product, number),
+        symmetric=a.symmetric and is_real,
+        psd=a.psd and is_nonnegative,
+        neighbours=a.neighbours,
+        adjoint=parts.adjoint and times(parts.adjoint, number.conjugate()),  # type: ignore[union-attr]
+        diagonal=parts.diagonal and times(parts.diagonal, number),
+        factor=factor,
+    )
+
+
+def compose(a: Operator, b: Operator) -> Operator:
+    like = _common_like(a, b, "@")
+
+    def chained(outer: Program, inner: Program) -> Program:
+        return trace(lambda v: _lifted(outer)(_lifted(inner)(v)), like)
+
+    return Operator.of(
+        chained(a.product, b.product),
+        psd=a is b and a.symmetric,
+        neighbours=_neighbours.union(a.neighbours, b.neighbours),
+        adjoint=_combine_adjoints(lambda f, g: chained(g, f), a, b, are_promises_lost=True),
+        factor=Factor(a.product, is_local=True) if a is b and a.symmetric else None,
+    )
+
+
+def _side_by_side(f: Factor, g: Factor) -> Factor:
+    """[F G], whose noise is a pair."""
+    like = f.product.argument_specs[0], g.product.argument_specs[0]
+    conditions = [x.exists for x in (f, g) if x.exists]
+    return Factor(
+        trace(lambda noise: _promoted(jnp.add, f.product(noise[0]), g.product(noise[1])), like),
+        exists=trace(lambda: jnp.stack([exists() for exists in conditions]).all())
+        if conditions
+        else None,
+        pays=f.pays and g.pays,
+        bias=max(f.bias, g.bias),
+    )
+
+
+def _combine_adjoints(
+    combine: Callable[..., Program], a: Operator, b: Operator, are_promises_lost: bool = False
+) -> Program | None:
+    """Only where an operand's adjoint rests on a promise, which JAX would not find again."""
+    stays_symmetric = a.symmetric and b.symmetric and not are_promises_lost
+    if stays_symmetric or not any(x.symmetric or x.parts.adjoint for x in (a, b)):
+        return None
+    return _of_both(combine, adjoint_or_none(a), adjoint_or_none(b))
+
+
+def _of_both(fn: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
+    return None if a is None or b is None else fn(a, b)
+
+
+def _common_like(a: Operator, b: Operator, sign: str) -> PyTree:
+    if (difference := mismatch(a.like, b.like)) is not None:
+        raise ValueError(
+            f"The operators in `A {sign} B` do not fit each other: B's input has {difference}. "
+            "Give both the same structure and shapes."
+        )
+    return jax.tree.map(lambda x, y: trees.spec(x, _result_type(x.dtype, y.dtype)), a.like, b.like)
+
+
+def _lifted(program: Program) -> Matvec:
+    """`program` on vectors of any precision, and on complex ones even if it is real."""
+    (like,) = program.argument_specs
+
+    def apply(vector: PyTree) -> PyTree:
+        pairs = zip(jax.tree.leaves(vector), jax.tree.leaves(like), strict=True)
+        if all(trees.is_complex(spec) or not trees.is_complex(leaf) for leaf, spec in pairs):
+            return program(trees.cast_like(vector, like))
+        real, imaginary = (apply(jax.tree.map(part, vector)) for part in (jnp.real, jnp.imag))
+        return _promoted(jnp.add, real, _times(imaginary, 1j))
+
+    return apply
+
+
+def _times(tree: PyTree, number: Any) -> PyTree:
+    """The number changes the field of `tree`, but not its precision."""
+
+    def times(leaf: jax.Array) -> jax.Array:
+        dtype = _complex_spec(leaf).dtype if jnp.iscomplexobj(number) else leaf.dtype
+        return leaf.astype(dtype) * jnp.asarray(number, dtype)
+
+    return jax.tree.map(times, tree)
+
+
+def _promoted(fn: Callable[..., jax.Array], a: PyTree, b: PyTree) -> PyTree:
+    with jax.numpy_dtype_promotion("standard"):
+        return jax.tree.map(fn, a, b)
+
+
+def _complex_spec(leaf: Any) -> jax.ShapeDtypeStruct:
+    return trees.spec(leaf, _result_type(leaf.dtype, jnp.complex64))
+
+
+def _result_type(*dtypes: Any) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(*dtypes)

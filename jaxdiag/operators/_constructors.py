@@ -1,0 +1,171 @@
+"""Operators from a function, a matrix, a factor or a diagonal."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import input_specs
+from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._programs import failures, linearizing
+from jaxdiag._programs.program import trace
+from jaxdiag.operators import _neighbours
+from jaxdiag.operators._convert import as_linear_map, as_operator, is_matrix
+from jaxdiag.operators._neighbours import Neighbours
+from jaxdiag.operators._operator import Factor, Operator, trace_square
+from jaxdiag.operators._stored import is_readable
+
+_NO_TRANSPOSE = (
+    "The result is NaN because JAX cannot transpose `factor`: it stops gradients, or holds a "
+    "hand-written solver. Use RowNorms, which needs the factor alone."
+)
+
+
+def from_function(
+    fn: Matvec,
+    like: Any,
+    *,
+    symmetric: bool = False,
+    psd: bool = False,
+    adjoint: Matvec | None = None,
+    pattern: Any = None,
+) -> Operator:
+    """Makes an operator from a linear function, $v \\mapsto Av$.
+
+    `fn` is traced now. The arrays that it captures become the operator's leaves, so the operator
+    can be passed through `jit`, `vmap` and `grad`, and later changes to them do not reach it.
+    A `jax.Ref` is the exception: the operator holds the reference, and reads it at every product.
+
+    Args:
+        fn: A linear function from a pytree to a pytree of the same structure and shapes.
+        like: What `fn` takes: a length, a shape, or a pytree of arrays or
+            `jax.ShapeDtypeStruct`s. Its values are never read.
+        symmetric: Promises that $A$ equals its conjugate transpose.
+        psd: Promises that $A$ is symmetric and positive semidefinite.
+        adjoint: The product with the conjugate transpose, where JAX cannot derive it from `fn`.
+        pattern: A sparse matrix that is nonzero where two entries are neighbours, in the order of
+            `jax.flatten_util.ravel_pytree`. It guides colours, so a wrong one costs accuracy but
+            adds no bias. Without it, the axes of each leaf are taken as a grid.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> jd.diag_exact(jd.operators.from_function(jnp.cumsum, 3))
+        Array([1., 1., 1.], dtype=float32)
+    """
+    product = trace_square(fn, like, "fn")
+    adjoint_product = None
+    if adjoint is not None:
+        adjoint_product = trace_square(adjoint, product.result_specs, "adjoint")
+    size = trees.size(product.argument_specs)
+    neighbours = None if pattern is None else _neighbours.read(pattern, size)
+    return Operator.of(
+        product, adjoint=adjoint_product, symmetric=symmetric, psd=psd, neighbours=neighbours
+    )
+
+
+def from_matrix(M: Any, *, symmetric: bool = False, psd: bool = False) -> Operator:
+    """Makes an operator from a matrix, so that it can take part in `+`, `-`, `*` and `@`.
+
+    It sees whether a stored matrix is symmetric, and reads a sparse one's neighbours.
+
+    Args:
+        M: A square dense or sparse matrix, a lineax operator, or SciPy's `LinearOperator`.
+        symmetric: Promises that $M$ equals its conjugate transpose.
+        psd: Promises that $M$ is symmetric and positive semidefinite.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> A = jd.operators.from_matrix(jnp.array([[1.0, 2.0], [0.0, 3.0]]))
+        >>> jd.diag_exact(A @ A - 2 * A)
+        Array([-1.,  3.], dtype=float32)
+    """
+    if not is_matrix(M):
+        raise TypeError(
+            f"`M` is {checks.describe(M)}, not a matrix. Pass a square dense or sparse matrix, or "
+            "a SciPy or lineax operator. For a function, use from_function."
+        )
+    operator = as_operator(M, name="M", study=True)
+    psd = bool(psd or operator.psd)
+    return dataclasses.replace(
+        operator, symmetric=bool(symmetric or psd or operator.symmetric), psd=psd
+    )
+
+
+def from_factor(factor: Any, like: Any = None) -> Operator:
+    """The positive semidefinite operator $F F^*$, which knows its factor $F$.
+
+    Args:
+        factor: $F$: a matrix or a linear function, which need not be square. Whatever turns white
+            noise into a sample is a factor of that sample's covariance.
+        like: What `factor` takes, if it is a bare function.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> walk = jd.operators.from_factor(jnp.cumsum, 3)
+        >>> jd.diag_estimate(walk, jax.random.key(0), 10_000, method=jd.RowNorms()).round(1)
+        Array([1., 2., 3.], dtype=float32)
+    """
+    forward, backward = as_linear_map(factor, like, "factor")
+    try:
+        backward = backward or linearizing.reverse(forward, _NO_TRANSPOSE)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise TypeError(
+            "`factor` cannot be transposed by JAX, so F Fᵀ has no product. Write it with "
+            "jax.numpy, or pass a SciPy LinearOperator that has `rmatvec`."
+        ) from error
+    product = trace(lambda v: forward(backward(v)), forward.result_specs)
+    return Operator.of(product, psd=True, factor=Factor(forward))
+
+
+def diagonal(d: PyTree, *, psd: bool = False) -> Operator:
+    """The operator that multiplies each entry by that of `d`.
+
+    Args:
+        d: A pytree of arrays. If none of its entries is negative, the operator knows its factor.
+        psd: Promises that none is, which cannot be seen where `d` is traced.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> jd.operators.diagonal(jnp.array([1.0, 2.0])) @ jnp.array([3.0, 3.0])
+        Array([3., 6.], dtype=float32)
+    """
+    for path, leaf in jax.tree.leaves_with_path(d):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.number | float | complex):
+            raise TypeError(
+                f"`d{jax.tree_util.keystr(path)}` is {checks.describe(leaf)}, not an array. "
+                "Pass a pytree of arrays, such as jnp.full(n, 2.0)."
+            )
+    like = input_specs(d)
+    is_real = not any(map(trees.is_complex, jax.tree.leaves(like)))
+    if is_readable(d) or not is_real:
+        is_nonnegative = is_real and all(np.all(np.asarray(x) >= 0) for x in jax.tree.leaves(d))
+        if psd and not is_nonnegative:
+            raise ValueError(
+                "`d` has an entry that is negative, complex or NaN, but psd=True promises none. "
+                "Leave `psd` out, or clip `d` at 0."
+            )
+        psd = is_nonnegative
+    d = jax.tree.map(
+        lambda x, spec: jnp.array(x, spec.dtype, copy=isinstance(x, np.ndarray)), d, like
+    )
+
+    def times_root(noise: PyTree) -> PyTree:
+        message = (
+            "The result is NaN because `diagonal`'s `d` has a negative entry. Leave `psd` out."
+        )
+        roots = jax.tree.map(
+            lambda x: jnp.where(failures.checked(x >= 0, message), trees.sqrt(x), jnp.nan), d
+        )
+        return jax.tree.map(jnp.multiply, roots, noise)
+
+    return Operator.of(
+        trace(lambda v: jax.tree.map(jnp.multiply, d, v), like),
+        symmetric=is_real,
+        psd=psd,
+        neighbours=Neighbours.none(trees.size(like)),
+        diagonal=trace(lambda: d),
+        factor=Factor(trace(times_root, like), is_local=True) if psd else None,
+    )

@@ -1,0 +1,76 @@
+"""Which entries lie near each other: a graph on the host, which compares by its content."""
+
+import dataclasses
+import functools
+import hashlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from jaxdiag._arrays import checks
+from jaxdiag.operators import _stored
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Neighbours:
+    """Entries are numbered in the order of the leaves, and of `ravel` within each."""
+
+    pattern: Any = dataclasses.field(compare=False)
+    digest: bytes
+
+    @classmethod
+    def of(cls, pattern: Any) -> "Neighbours":
+        """From a SciPy sparse array, whose values are ignored."""
+        pattern = scipy.sparse.csr_array(pattern, dtype=bool, copy=True)
+        pattern.sum_duplicates()
+        parts = (np.asarray(part, np.int64).data for part in (pattern.indptr, pattern.indices))
+        digest = hashlib.sha256()
+        for part in parts:
+            digest.update(part)
+        return cls(pattern, digest.digest())
+
+    @classmethod
+    def none(cls, size: int) -> "Neighbours":
+        return cls.of(scipy.sparse.eye_array(size))
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no two entries are neighbours."""
+        rows = np.repeat(np.arange(self.pattern.shape[0]), np.diff(self.pattern.indptr))
+        return bool(np.array_equal(rows, self.pattern.indices))
+
+    @functools.cached_property
+    def links(self) -> Any:
+        """The pattern, made symmetric and with a full diagonal."""
+        identity = scipy.sparse.eye_array(self.pattern.shape[0], dtype=bool)
+        return scipy.sparse.csr_array(self.pattern + self.pattern.T + identity)
+
+    @functools.cached_property
+    def colorings(self) -> dict[int, np.ndarray]:
+        """The colourings found so far, by their number of colours."""
+        return {}
+
+    def __repr__(self) -> str:
+        return f"Neighbours({self.pattern.nnz} entries)"
+
+
+def read(pattern: Any, size: int | None = None) -> Neighbours | None:
+    """The neighbours in a user's matrix, or None if it is traced."""
+    shape: Any = getattr(pattern, "shape", ())
+    if len(shape) != 2 or shape[0] != shape[1] or size not in (None, shape[0]):
+        wanted = "square matrix" if size is None else f"square matrix for {size} entries"
+        raise ValueError(
+            f"`pattern` is {checks.describe(pattern)}, not a {wanted}. "
+            "Pass an n-by-n dense or sparse matrix, with a row for each entry of the input."
+        )
+    found = _stored.pattern(pattern)
+    return None if found is None else Neighbours.of(found)
+
+
+def union(a: Neighbours | None, b: Neighbours | None) -> Neighbours | None:
+    """None stands for the grid of the leaves' axes, to which a graph is preferred."""
+    if a and b:
+        return a if a == b else Neighbours.of(a.pattern + b.pattern)
+    known = a or b
+    return None if known is None or known.is_empty else known
