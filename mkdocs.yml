@@ -18,6 +18,7 @@ nav:
   - Choosing a method and m: methods.md
   - Error bars and what is proven: error-bars.md
   - Inverses and matrix functions: operators.md
+  - Every entry right: every-entry.md
   - Network curvature: networks.md
   - Optimizers: optimizers.md
   - Scaling: scaling.md

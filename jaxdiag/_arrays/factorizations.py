@@ -75,7 +75,7 @@ def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
         )
         return basis, jnp.where(is_last, 0, left - 1), earlier
 
-    state = (
+    state: Any = (
         start,
         jnp.int32(_MOST_PASSES),
         None if against is None else jnp.zeros_like(start.recipe),

@@ -82,7 +82,7 @@ class Either(NamedTuple):
     with_factor: Run
     without: Run
 
-    def call(self, *args: Any, **static: Hashable) -> PyTree:
+    def call(self, *args: Any, **static: Any) -> PyTree:
         return jax.lax.cond(
             self.exists,
             lambda: self.with_factor.call(*args, **static),

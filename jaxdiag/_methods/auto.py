@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
-from jaxdiag._methods.auto_factored import AutoFactor, AutoRoot, pilot_size
+from jaxdiag._methods.auto_factored import GROUP, AutoFactor, AutoRoot, pilot_size
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Deflating, Method, Request, round_size
@@ -110,7 +110,7 @@ class Auto(Deflating):
             deflates = self._prefers_adjoint(*jax.lax.stop_gradient((columns, sketch.basis)), half)
             return sketch, deflates | (sketch.num_coimages > 0)
 
-        def spend_half(state: tuple[Sketch, jax.Array], is_second: jax.Array) -> tuple[Any, None]:
+        def spend_half(state: tuple[Sketch, jax.Array], is_second: Any) -> tuple[Any, None]:
             sketch, deflates = jax.lax.cond(is_second, choose, lambda _: state, state[0])
             count = jnp.where(is_second, 2 * half, jnp.maximum(half, sketch.num_images))
             return (sketcher.multiply_either(sketch, signs, count, deflates), deflates), None
@@ -198,8 +198,8 @@ def _with_factor(operator: Operator, factor: Factor, request: Request) -> tuple[
         block = pilot_size(size) if size >= _LEAST_TO_CHOOSE else 0
         size -= size % (block or 1)
         design = Design.within(size, noise)
-        colors = colors_for(operator.neighbours, noise, design.colors)
-        return AutoRoot(size, colors, design, block), operator.bare(factor=factor)
+        colors, groups = (colors_for(operator.neighbours, noise, n) for n in (design.colors, GROUP))
+        return AutoRoot(size, colors, groups, design, block), operator.bare(factor=factor)
     if trees.size(noise) <= size:
         return Exact(squares=True), Operator.of(factor.product)
     if size < _LEAST_TO_CHOOSE:

@@ -1,6 +1,7 @@
 """What `Auto` becomes on an operator with a factor. A few first products choose the route."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -13,7 +14,6 @@ from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Rounds
 from jaxdiag._methods.squares import MeanSquare
-from jaxdiag._methods.xnysdiag import nystrom_samples
 from jaxdiag._sampling import tallies
 from jaxdiag._sampling.coloring import Colors
 from jaxdiag._sampling.deflated_squares import (
@@ -21,13 +21,15 @@ from jaxdiag._sampling.deflated_squares import (
     root_products,
     weighted,
 )
-from jaxdiag._sampling.leave_one_out import Deflated, pool
+from jaxdiag._sampling.groups import positive_nystrom
 from jaxdiag._sampling.products import Draw, Products
 from jaxdiag._sampling.sketch import Columns, sign_stack
 from jaxdiag._sampling.summary import Kind, Summary, Trait
 from jaxdiag._sampling.tallies import Design, Tally
 from jaxdiag.operators._operator import RootPair
 
+# Deflated probes come in groups, with a colour each: so the nearest neighbours add no noise.
+GROUP = 2
 _BLOCKS = 8
 _LARGEST_BLOCK = 16
 # Plain products beat a factor's where the diagonal holds over a third of a row's squares.
@@ -35,7 +37,7 @@ _HEAVY_DIAGONAL = 0.5
 
 
 def pilot_size(m: int) -> int:
-    return min(max(m // _BLOCKS, 2), _LARGEST_BLOCK)
+    return min(max(m // _BLOCKS // GROUP, 1) * GROUP, _LARGEST_BLOCK)
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +49,7 @@ class AutoRoot(Rounds):
     """
 
     colors: Colors
+    group_colors: Colors
     design: Design = dataclasses.field(metadata={"static": True})
     # How many probes choose the route. With none, it is the colours.
     block: int = dataclasses.field(metadata={"static": True})
@@ -54,8 +57,8 @@ class AutoRoot(Rounds):
     has_checks: ClassVar[bool] = True
 
     def one_round(self, products: Products, draw: Draw, first: Any) -> Summary:
-        signs, pairs, is_colored = self._multiply(root_products(products), draw, first)
-        has_root = pairs.is_valid.all()
+        signs, pairs, is_colored = self._multiply(products, draw, first)
+        has_root, skipped = pairs.is_valid.all(), self.block + self._num_aimed(products)
 
         def cast(summary: Summary) -> Summary:
             return summary._replace(
@@ -64,22 +67,20 @@ class AutoRoot(Rounds):
 
         def by_deflation() -> Summary:
             deflated, is_accurate = from_symmetric_root(
-                Columns.of(signs, pairs.once, self.block), pairs.twice
+                Columns.of(signs, pairs.once, skipped), pairs.twice, GROUP
             )
             deflated = deflated._replace(
                 diag=trees.cast_like(deflated.diag, stacks.zero_column(pairs.twice))
             )
-            deflated, is_psd = lax.cond(
+            deflated = lax.cond(
                 has_root & is_accurate,
-                lambda: (deflated, jnp.array(True)),
-                lambda: _by_nystrom(
-                    *trees.take((signs, pairs.twice), slice(self.block, None)), has_root
-                ),
+                lambda: deflated,
+                lambda: positive_nystrom(Columns.of(signs, pairs.twice, skipped), has_root, GROUP),
             )
             return (
                 weighted(deflated, products)
                 .summary(self.size)
-                .with_trait(Trait.NONNEGATIVE, is_psd)
+                .with_trait(Trait.NONNEGATIVE, has_root)
             )
 
         if not self.block:
@@ -89,24 +90,58 @@ class AutoRoot(Rounds):
         )
 
     def _multiply(
-        self, roots: Products, draw: Draw, first: Any
+        self, products: Products, draw: Draw, first: Any
     ) -> tuple[Stack, RootPair, jax.Array]:
-        """The probes, their products, and whether all have colours. The first block's always do."""
+        """The probes, their products, and whether the colours go on after the first block."""
+        roots, block = root_products(products), self.block or self.size
         colors = self.colors.arrays(roots.like, self.design.colors)
-        block = self.block or self.size
+        groups, aimed = self.group_colors.arrays(roots.like, GROUP), self._aimed_masks(products)
 
-        def one_block(is_colored: jax.Array, start: jax.Array) -> tuple[jax.Array, Any]:
+        def probe(is_colored: jax.Array, signs: PyTree, number: jax.Array) -> PyTree:
+            deflated = tallies.masked(signs, groups, number % GROUP)
+            if aimed is not None:
+                own = tallies.masked(signs, stacks.column(aimed, number - block), 1)
+                deflated = trees.select(number < block + stacks.width(aimed), own, deflated)
+            return trees.select(is_colored, self.design.mask(signs, colors, number), deflated)
+
+        def one_block(is_colored: jax.Array, start: Any) -> tuple[Any, Any]:
             signs = sign_stack(draw.of(roots), first + start, block)
-            numbers = start + np.arange(block, dtype=np.int32)
-            masked = jax.vmap(lambda g, number: self.design.mask(g, colors, number))(signs, numbers)
-            signs = trees.select(is_colored, masked, signs)
+            signs = jax.vmap(functools.partial(probe, is_colored))(
+                signs, start + np.arange(block, dtype=np.int32)
+            )
             pair = roots.stack(signs)
-            return jnp.where(start == 0, self._decays(pair), is_colored), (signs, pair)
+            return jnp.where(start == 0, self._decays(pair), is_colored), (
+                signs,
+                pair,
+            )
 
         starts = np.arange(0, self.size, block, dtype=np.int32)
         is_colored, blocks = lax.scan(one_block, jnp.array(True), starts)
         signs, pairs = jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2), blocks)
         return signs, pairs, is_colored
+
+    def _num_aimed(self, products: Products) -> int:
+        factor = products.operator.parts.factor
+        return self.block // (2 * GROUP) * GROUP if factor and factor.weights else 0
+
+    def _aimed_masks(self, products: Products) -> Stack | None:
+        """The entries of the largest weights, which fill the 2-norm. Deflated, they are exact."""
+        factor = products.operator.parts.factor
+        if not (factor and factor.weights and self._num_aimed(products)):
+            return None
+        weights = jax.tree.map(
+            lambda w, spec: jnp.broadcast_to(w.real, spec.shape),
+            lax.stop_gradient(factor.weights()),
+            products.like,
+        )
+
+        def next_largest(last: jax.Array, _: None) -> tuple[jax.Array, PyTree]:
+            level = trees.largest(jax.tree.map(lambda w: jnp.where(w < last, w, 0), weights))
+            return level, jax.tree.map(lambda w: w >= level, weights)
+
+        return lax.scan(next_largest, 2 * trees.largest(weights), length=self._num_aimed(products))[
+            1
+        ]
 
     def _decays(self, pilot: RootPair) -> jax.Array:
         """Whether tr(A)² / ‖A‖², about how many eigenvalues matter, is too many to deflate."""
@@ -160,7 +195,7 @@ class AutoFactor(Rounds):
                 (more, trees.cast_like(products.stack(more), pilot.images)),
             )
             return (
-                _by_nystrom(*both, jnp.array(True))[0]
+                positive_nystrom(Columns.of(*both), jnp.array(True))
                 .summary(self.size)
                 .with_trait(Trait.NONNEGATIVE)
             )
@@ -193,16 +228,3 @@ class AutoFactor(Rounds):
             width - 1
         )
         return (heaviness > _HEAVY_DIAGONAL) | (overlap * self.size > 4)
-
-
-def _by_nystrom(signs: Stack, images: Stack, is_psd: jax.Array) -> tuple[Deflated, jax.Array]:
-    """XNysDiag, blended with Hutchinson. If `is_psd`, a lower bound replaces a negative entry."""
-    columns = Columns.of(signs, images)
-    samples, is_valid = nystrom_samples(columns, columns.with_probes(columns.images))
-    result = pool(samples, columns, blend=True, is_valid=is_valid)
-
-    def raised(entry: jax.Array, approximation: jax.Array) -> jax.Array:
-        bound = jnp.where(is_valid, approximation / columns.gain.astype(entry.dtype), 0)
-        return jnp.where(is_psd & (entry.real < 0), bound, entry)
-
-    return result._replace(diag=jax.tree.map(raised, result.diag, samples.common)), is_psd

@@ -112,9 +112,8 @@ class DeflatedRoot(Rounds):
         columns = Columns.of(signs, trees.nan_unless(is_valid.all(), once))
         deflated, is_accurate = from_symmetric_root(columns, twice)
         # With no basis, the same formula gives the plain squares.
-        plain = trees.zeros(
-            factorizations.Basis(once, *[jnp.eye(self.size, dtype=trees.common_dtype(once))] * 2)
-        )
+        identity = jnp.eye(self.size, dtype=trees.common_dtype(once))
+        plain = factorizations.Basis(trees.zeros(columns.images), identity, identity)
         deflated = lax.cond(
             is_accurate, lambda: deflated, lambda: deflated_squares(columns, plain, plain.vectors)
         )

@@ -42,7 +42,9 @@ class Site(NamedTuple):
             for eqn, _, _ in self.rearrangements:
                 weight = weight if eqn.primitive.name == _CAST else jaxprs.bind(eqn, [weight])[0]
             left, right = (operand, weight) if self.position else (weight, operand)
-            kept = {k: self.step.eqn.params.get(k) for k in ("dimension_numbers", "out_sharding")}
+            kept: Any = {
+                k: self.step.eqn.params.get(k) for k in ("dimension_numbers", "out_sharding")
+            }
             return jax.lax.dot_general(left, right, precision="highest", **kept)
 
         squares = operands.astype(sums.dtype) ** 2

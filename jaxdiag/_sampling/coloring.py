@@ -4,6 +4,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._arrays import checks, trees
@@ -45,7 +46,7 @@ def coloring(pattern: Any, distance: int = 1, *, num_colors: int | None = None) 
     if num_colors is not None:
         if (count := checks.count(num_colors, "num_colors")) > step.shape[0]:
             raise ValueError(
-                f"`num_colors` is {count}, more than the {step.shape[0]} rows of `pattern`. Pass fewer."
+                f"`num_colors` is {count}, but `pattern` has {step.shape[0]} rows. Pass fewer."
             )
         return spread_colors(step, count)
     reach = step
@@ -67,9 +68,7 @@ class Colors(NamedTuple):
     def arrays(self, like: PyTree, count: int) -> PyTree:
         if self.stored is None:
             return lattice_colors(like, count)
-        return jax.tree.map(
-            lambda x, spec: trees.conform(jax.numpy.asarray(x), spec), self.stored, like
-        )
+        return jax.tree.map(lambda x, spec: trees.conform(jnp.asarray(x), spec), self.stored, like)
 
 
 def colors_for(neighbours: Neighbours | None, like: PyTree, count: int) -> Colors:

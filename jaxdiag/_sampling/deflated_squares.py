@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._sampling.approximations import normals
+from jaxdiag._sampling import groups
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.products import Products
 from jaxdiag._sampling.sketch import Columns
@@ -19,40 +19,50 @@ from jaxdiag._sampling.sketch import Columns
 _LARGEST_BIAS = 1e-3
 
 
-def deflated_squares(columns: Columns, basis: Basis, projected: Stack) -> Deflated:
+def deflated_squares(columns: Columns, basis: Basis, projected: Stack, group: int = 1) -> Deflated:
     """`columns` holds F Ω, and `projected` is F Q times their gain."""
-    drops, _ = normals(basis.recipe)
+    drops = groups.normals(basis.recipe, group)
     overlaps = stacks.inner(basis.vectors, trees.cast_like(columns.signs, basis.vectors))
-    kept = overlaps - drops * jnp.sum(drops.conj() * overlaps, 0, keepdims=True)
+    kept = overlaps - stacks.matmul(
+        drops, groups.within(stacks.matmul(drops.conj().T, overlaps), group)
+    )
     residuals = trees.subtract(
         trees.multiply(columns.images, columns.gain), stacks.combine(projected, kept)
     )
-    squares, lost = jax.tree.map(trees.abs_squared, (residuals, stacks.combine(projected, drops)))
+
+    def squares(stack: Stack) -> Stack:
+        return groups.sums(jax.tree.map(trees.abs_squared, stack), group)
+
+    varying = trees.subtract(squares(residuals), squares(stacks.combine(projected, drops)))
     whole = jax.tree.map(jnp.real, stacks.sum_products(projected, projected))
-    # The plain squares stand where Hutchinson's samples do: as what there is without deflation.
-    plain = jax.tree.map(trees.abs_squared, columns.images)
-    ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf, jnp.int8), plain)
-    result = pool(
-        Samples(whole, trees.subtract(squares, lost)),
-        Columns(ones, plain, columns.gain**2, columns.used),
-    )
+    plain = groups.as_columns(squares(columns.images), columns.gain**2, columns.used[::group])
+    result = pool(Samples(whole, varying), plain)
     return result._replace(diag=jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), result.diag))
 
 
-def from_symmetric_root(columns: Columns, twice: Stack) -> tuple[Deflated, jax.Array]:
+def from_symmetric_root(
+    columns: Columns, twice: Stack, group: int = 1
+) -> tuple[Deflated, jax.Array]:
     """With Y = SΩ = QR and `twice` = SY, SQ costs no product. Also says whether that is accurate.
 
     R⁻¹ magnifies the products' own errors, which show in the asymmetry of ΩᴴSY.
     """
     basis = factorizations.orthonormalize(trees.multiply(columns.images, columns.gain))
     recipe = columns.scaled(columns.scaled(basis.recipe))
-    result = deflated_squares(columns, basis, stacks.combine(twice, recipe))
+    result = deflated_squares(columns, basis, stacks.combine(twice, recipe), group)
 
     core = columns.scaled(
         columns.scaled(stacks.inner(trees.cast_like(columns.signs, twice), twice))
     )
-    noise = factorizations.frobenius(core - core.conj().T) / len(core)
-    spurious = (noise * factorizations.frobenius(basis.recipe)) ** 2 / trees.size(result.diag) ** 2
+    # A probe with few entries has a small image, whose error is as much smaller.
+    counts = jax.tree.map(lambda g: (g != 0).sum(range(1, g.ndim)), columns.signs)
+    lengths = jnp.sqrt(
+        jnp.maximum(sum(jax.tree.leaves(counts)), 1).astype(columns.gain.dtype)
+    ).astype(core.dtype)
+    noise = factorizations.frobenius(
+        (core - core.conj().T) / lengths[None] / lengths[:, None]
+    ) / len(core)
+    spurious = (noise * factorizations.frobenius(basis.recipe * lengths[:, None])) ** 2
     scaled = trees.multiply(jax.lax.stop_gradient(result.diag), columns.gain**2)
     reciprocals = trees.total(jax.tree.map(lambda d: jnp.where(d > 0, 1 / d, 0), scaled))
     return result, spurious * reciprocals <= _LARGEST_BIAS

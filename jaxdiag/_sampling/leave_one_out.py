@@ -38,11 +38,11 @@ class Deflated(NamedTuple):
 
     diag: PyTree
     stderr: PyTree
-    count: jax.Array  # of samples
+    num_samples: jax.Array
     hidden: jax.Array  # the variance that their spread misses, over that which it shows
 
     def summary(self, num_matvecs: Any) -> Summary:
-        free = self.count.astype(jnp.float32) - 1
+        free = self.num_samples.astype(jnp.float32) - 1
         summary = summarize(
             self.diag,
             self.stderr,

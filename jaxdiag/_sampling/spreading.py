@@ -15,6 +15,8 @@ _SAMPLED_NODES = 256
 _WANTED = 0.75
 _WIDEST = 4
 _MOST_STEPS = 64
+# Heat that stays makes a neighbour weigh more than the nodes behind it together.
+_STAYING = 1.0
 # The share of the nodes, worst first, that each sweep places.
 _SWEEPS = (1.0, 0.25, 0.05)
 _SMALL_GRAPH = 20_000
@@ -27,7 +29,8 @@ def spread_colors(links: Any, count: int) -> np.ndarray:
         return np.arange(size, dtype=np.int32)
     rng, degrees = np.random.default_rng(0), np.diff(links.indptr)
     scale = scipy.sparse.diags_array((degrees**-0.5).astype(np.float32))
-    walk = scipy.sparse.csr_array(scale @ links.astype(np.float32) @ scale)
+    staying = _STAYING * scipy.sparse.eye_array(size, dtype=np.float32)
+    walk = scipy.sparse.csr_array(scale @ links.astype(np.float32) @ scale + staying)
     steps = _num_steps(walk, count, rng)
     fields = np.zeros((size, count), np.float32)
     colors, crowding = np.full(size, -1, np.int32), np.zeros(size, np.float32)

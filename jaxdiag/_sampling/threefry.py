@@ -4,7 +4,10 @@ On CPU `jax.random` makes a loop of ten kernels for each use, which takes longer
 all the rest of an estimate. The cipher is Threefry-2x32 with 20 rounds, of Salmon et al., 2011.
 """
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -21,15 +24,15 @@ def unwrap(key: jax.Array) -> Key:
 
 
 def wrap(key: Key) -> jax.Array:
-    return jax.random.wrap_key_data(jax.numpy.stack(key), impl="threefry2x32")
+    return jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")
 
 
 @jax.jit
-def fold_in(key: Key, counters: jax.Array) -> Key:
+def fold_in(key: Key, counters: Any) -> Key:
     """`jax.random.fold_in` for each of `counters`."""
     schedule = (*key, key[0] ^ key[1] ^ _PARITY)
     right = counters.astype(np.uint32) + key[1]
-    left = jax.numpy.zeros_like(right) + key[0]
+    left = jnp.zeros_like(right) + key[0]
     for step in range(1, 6):
         for turn in map(np.uint32, _ROTATIONS[(step - 1) % 2]):
             left = lax.add(left, right)
@@ -40,6 +43,6 @@ def fold_in(key: Key, counters: jax.Array) -> Key:
     return left, right
 
 
-def words(key: Key, counters: jax.Array) -> jax.Array:
+def words(key: Key, counters: Any) -> jax.Array:
     """The words of `jax.random.bits` at any positions."""
     return lax.bitwise_xor(*fold_in(key, counters))

@@ -50,7 +50,7 @@ def add(a: Operator, other: Any, *, subtract: bool = False) -> Operator:
 
 
 def scale(a: Operator, number: Any) -> Operator:
-    if not isinstance(number, numbers.Number | np.ndarray | jax.Array) or np.ndim(number):
+    if not _is_scalar(number):
         raise TypeError(
             f"`*` multiplies an operator by {checks.describe(number)}. Pass a scalar; use `@` for "
             "a product, and operators.diagonal to scale each entry."
@@ -70,15 +70,16 @@ def scale(a: Operator, number: Any) -> Operator:
         weights = parts.factor.weights or trace(
             lambda: jax.tree.map(lambda x: jnp.ones((), trees.real_dtype(x)), a.like)
         )
-        weights = times(weights, number) if parts.factor.root else None
         product = times(parts.factor.product, float(number) ** 0.5)
-        factor = dataclasses.replace(parts.factor, product=product, weights=weights)
+        factor = dataclasses.replace(
+            parts.factor, product=product, weights=parts.factor.root and times(weights, number)
+        )
     return Operator.of(
         times(a.product, number),
         symmetric=a.symmetric and is_real,
         psd=a.psd and is_nonnegative,
         neighbours=a.neighbours,
-        adjoint=parts.adjoint and times(parts.adjoint, number.conjugate()),  # type: ignore[union-attr]
+        adjoint=parts.adjoint and times(parts.adjoint, number.conjugate()),
         diagonal=parts.diagonal and times(parts.diagonal, number),
         factor=factor,
     )
@@ -121,6 +122,12 @@ def _combine_adjoints(
     if stays_symmetric or not any(x.symmetric or x.parts.adjoint for x in (a, b)):
         return None
     return _of_both(combine, adjoint_or_none(a), adjoint_or_none(b))
+
+
+def _is_scalar(value: Any) -> bool:
+    return isinstance(value, numbers.Number | np.ndarray | jax.Array) and not getattr(
+        value, "ndim", 0
+    )
 
 
 def _of_both(fn: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:

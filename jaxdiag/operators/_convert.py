@@ -45,7 +45,8 @@ def is_matrix(value: Any) -> bool:
 
 def as_linear_map(value: Any, like: Any, name: str) -> tuple[Program, Matvec | None]:
     """The product with `value`, which need not be square, and with its adjoint if that is given."""
-    backward = None
+    forward: Matvec
+    backward: Matvec | None = None
     if isinstance(value, Operator):
         forward, specs, backward = value.product, value.like, value.parts.adjoint
     elif _is_lineax(value):

@@ -100,7 +100,7 @@ def ggn(
     return operator
 
 
-def through_root(backward: Matvec, root: Root, outputs: PyTree) -> Matvec:
+def through_root(backward: Matvec, root: Any, outputs: PyTree) -> Matvec:
     """Jᵀ L, a factor of the Gauss-Newton matrix. Its noise is shaped as `noise_like(root)`."""
     return lambda noise: backward(
         trees.cast_like(jax.vmap(type(root).sides)(root, noise)[0], outputs)

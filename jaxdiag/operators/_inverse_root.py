@@ -117,7 +117,7 @@ def _normalized(product: Matvec, vector: PyTree) -> tuple[PyTree, PyTree, jax.Ar
     return b, trees.multiply(image, gain), b_gain, gain
 
 
-def _tables(dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def _tables(dtype: Any) -> tuple[Any, Any]:
     """The shifts, and each one's weights in the root and in the inverse."""
     shifts, weights, _ = fractions(jnp.finfo(dtype).bits)
     return shifts.astype(dtype), np.c_[weights, shifts == 0].astype(dtype)
@@ -169,7 +169,7 @@ def _iterate(product: Matvec, b: PyTree, plan: Plan) -> tuple[stacks.Stack, jax.
     def block(state: tuple[jax.Array, _Plain, PyTree, PyTree]) -> Any:
         done, plain, directions, results = state
         slots = np.eye(_BLOCK + 1, dtype=dtype)
-        start = plain, np.tile(slots[0], (count, 1)), jnp.zeros((count, _BLOCK + 1), dtype)
+        start: Any = plain, np.tile(slots[0], (count, 1)), jnp.zeros((count, _BLOCK + 1), dtype)
         (plain, mix, sums), residuals = lax.scan(
             step, start, (slots[1:], np.arange(_BLOCK, dtype=np.int32) < maxiter - done)
         )

@@ -21,7 +21,7 @@ class RootPair(NamedTuple):
 
     once: PyTree  # S v, which is finite but means nothing unless `is_valid`
     twice: PyTree  # S S v, which is NaN where it cannot be trusted
-    is_valid: jax.Array
+    is_valid: Any
 
 
 @jax.tree_util.register_dataclass

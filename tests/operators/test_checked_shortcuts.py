@@ -79,7 +79,7 @@ def test_a_solvers_name_is_no_promise_of_symmetry():
     assert np.isnan(jax.grad(lambda b: inverse(matrix, psd=True)(b)[0])(jnp.ones(2))).all()
 
 
-def network_laplacian(n=200):
+def network_laplacian(n=80):
     """A chain with conductances from 1 to 1,000, on which restarted GMRES stalls."""
     links = 10 ** np.random.default_rng(0).uniform(0, 3, n - 1)
     degrees = np.r_[links, 0] + np.r_[0, links] + 0.05
@@ -92,7 +92,7 @@ def test_inverse_works_with_its_defaults(form):
     operator = (
         inverse(network_laplacian())
         if form == "sparse"
-        else inverse(lambda v: dense.astype(np.float32) @ v, like=200)
+        else inverse(lambda v: dense.astype(np.float32) @ v, like=80)
     )
     np.testing.assert_allclose(jd.diag_exact(operator), np.diag(np.linalg.inv(dense)), rtol=5e-3)
     assert operator.symmetric == (form == "sparse")

@@ -1,5 +1,6 @@
 """Programs with what the library's reading does not know: they take the slow, right route."""
 
+import contextlib
 import copy
 import gc
 import weakref
@@ -17,7 +18,7 @@ import jaxdiag as jd
 
 LOSS = jd.losses.squared_error
 A = random_matrix(12)
-UPGRADES = ["jax_custom_vjp3", "jax_custom_jvp3", "jax_remat3", "jax_scan3"]
+UPGRADES = ["jax_custom_vjp3", "jax_custom_jvp3", "jax_remat3"]
 
 
 def own_primitive(name):
@@ -28,6 +29,18 @@ def own_primitive(name):
     mlir.register_lowering(primitive, mlir.lower_fun(jnp.cumsum, multiple_results=False))
     ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent[::-1])[::-1]])
     return primitive.bind
+
+
+@contextlib.contextmanager
+def upgraded(flags):
+    flags = [flag for flag in flags if flag in jax.config.values]
+    for flag in flags:
+        jax.config.update(flag, True)
+    try:
+        yield
+    finally:
+        for flag in flags:
+            jax.config.update(flag, False)
 
 
 def through_ref(x):
@@ -83,10 +96,7 @@ def test_a_convolution_that_reads_its_kernel_from_a_ref(loop):
 
 @pytest.mark.parametrize("flags", [UPGRADES[:1], UPGRADES], ids=["custom_vjp3", "all"])
 def test_jaxs_upgrade_flags(flags):
-    flags = [flag for flag in flags if flag in jax.config.values]
-    try:
-        for flag in flags:
-            jax.config.update(flag, True)
+    with upgraded(flags):
         sin = jax.custom_vjp(lambda x: jnp.sin(x))
         sin.defvjp(lambda x: (jnp.sin(x), x), lambda x, g: (g * jnp.cos(x),))
         x = A[0, :3]
@@ -99,11 +109,17 @@ def test_jaxs_upgrade_flags(flags):
             ]
 
         found = jd.model_hessian_diag(model_fn, LOSS, 3)(KEY, x, A[:2, :3], A[2:4, :3])
-    finally:
-        for flag in flags:
-            jax.config.update(flag, False)
     expected = dense_hessian(lambda w: LOSS(jnp.sin(jnp.sin(A[:2, :3] * w[None])), A[2:4, :3]), x)
     np.testing.assert_allclose(found, np.diag(expected), 1e-3)
+
+
+def test_a_scan_that_jax_makes_of_refs():
+    def product(v):
+        return jax.lax.scan(lambda v, _: (A @ v, None), v, length=2)[0]
+
+    with upgraded(["jax_scan3"]):
+        operator = jd.operators.from_function(product, 12)
+    np.testing.assert_allclose(jd.diag_exact(operator, chunk_size=5), np.diag(A @ A), 1e-4)
 
 
 def test_a_model_with_no_rule_for_vmap():

@@ -40,6 +40,10 @@ def on_operator(make):
     return lambda a, key: jd.diag_estimate(make(a), key, 2)
 
 
+def covariance(a):
+    return jd.operators.inverse(a, psd=True)
+
+
 def step(optimizer):
     return lambda a, _: optimizer.update(a, optimizer.init(a), a, value_fn=scalar)
 
@@ -61,6 +65,21 @@ CALLS = {
     "XNysDiag": with_method(jd.XNysDiag()),
     "Probing": with_method(jd.Probing(LABELS % 3)),
     "Auto": with_method(jd.Auto()),
+    "Probing with its own colours": with_method(jd.Probing()),
+    "RowNorms": lambda a, key: jd.diag_with_error(
+        covariance(a), key, 9, method=jd.RowNorms()
+    ).interval(),
+    "deflated": lambda a, key: jd.diag_estimate(
+        jd.operators.from_factor(a), key, 9, method=jd.RowNorms(deflate=True)
+    ),
+    "Auto with a root": lambda a, key: jd.diag_to_tolerance(
+        covariance(a), key, rtol=0.1, max_matvecs=32, method=jd.Auto(), per_entry=True
+    ),
+    "from_factor": lambda a, key: jd.diag_estimate(
+        jd.operators.from_factor(a), key, 16, method=jd.Auto()
+    ),
+    "from_matrix": on_operator(lambda a: 2 * jd.operators.from_matrix(a) - a),
+    "diagonal": on_operator(jd.operators.diagonal),
     "sparse": on_operator(lambda a: sparse.BCOO.fromdense(a, nse=99)),
     "ggn": on_operator(lambda a: jd.operators.ggn(model_fn, LOSS, a, a, LABELS)),
     "jacobian": on_operator(lambda a: jd.operators.jacobian(jnp.cumprod, a[0])),

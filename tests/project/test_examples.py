@@ -47,6 +47,7 @@ PLOTTING = {
     "paper": (r"predicted error (\S+)", 0.95, 1.05),
     "gaussian_process": (r"relative error (\S+)", 0, 0.02),
     "centrality": (r"relative error (\S+)", 0, 0.01),
+    "random_field": (r"relative error (\S+)", 0, 0.05),
     "tomography": (r"relative error (\S+)", 0, 0.15),
     "compare_methods": (r"relative error (\S+)", 0, 5),
     "pruning": (r"(\S+)% accurate", 10, 100),

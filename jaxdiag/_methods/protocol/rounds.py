@@ -29,7 +29,7 @@ class _Pool(NamedTuple):
     mean: Summary
     # The root of the rounds' summed squared distances from their mean.
     scatter: PyTree
-    count: jax.Array
+    done: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,24 +69,24 @@ class Rounds(Method):
         return _Pool(nothing, nothing.stderr, jnp.int32(0))
 
     def _add(self, pool: _Pool, products: Products, draw: Draw) -> _Pool:
-        latest = self.one_round(products, draw, pool.count * self.size)
+        latest = self.one_round(products, draw, pool.done * self.size)
         latest = latest._replace(diag=trees.cast_like(latest.diag, pool.mean.diag))
-        share = 1 / (pool.count + 1).astype(latest.error.dtype)
+        share = 1 / (pool.done + 1).astype(latest.error.dtype)
         gap = jax.tree.map(
             jnp.abs, jax.lax.stop_gradient(trees.subtract(latest.diag, pool.mean.diag))
         )
         scatter = jax.tree.map(jnp.hypot, pool.scatter, trees.multiply(gap, jnp.sqrt(1 - share)))
-        return _Pool(weighted_mean(pool.mean, latest, share), scatter, pool.count + 1)
+        return _Pool(weighted_mean(pool.mean, latest, share), scatter, pool.done + 1)
 
 
 def _report(pool: _Pool) -> Summary:
     """A round's error bars are a model. Where the rounds differ by more, that counts instead."""
-    mean, count = pool.mean, pool.count.astype(pool.mean.error.dtype)
+    mean, count = pool.mean, pool.done.astype(pool.mean.error.dtype)
     measured = trees.divide(pool.scatter, jnp.sqrt(count * jnp.maximum(count - 1, 1)))
     stderr = jax.tree.map(jnp.maximum, mean.stderr, measured)
-    free = (pool.count - 1).astype(jnp.float32)
+    free = (pool.done - 1).astype(jnp.float32)
     # With every colour probed twice, no error is unseen unless its signs agreed by chance.
-    is_seen = has(mean.kind, Trait.COLORED) & (pool.count > 1)
+    is_seen = has(mean.kind, Trait.COLORED) & (pool.done > 1)
     rounding = 8 * float(jnp.finfo(count.dtype).eps) * trees.norm(mean.diag)
     is_blind = is_seen & (mean.rounding > rounding)
     return mean._replace(
