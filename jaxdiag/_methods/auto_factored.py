@@ -94,7 +94,9 @@ class AutoRoot(Rounds):
     ) -> tuple[Stack, RootPair, jax.Array]:
         """The probes, their products, and whether the colours go on after the first block."""
         roots, block = root_products(products), self.block or self.size
-        colors = self.colors.arrays(roots.like, self.design.colors)
+        colors = self.design.rotated(
+            self.colors.arrays(roots.like, self.design.colors), draw, first
+        )
         groups, aimed = self.group_colors.arrays(roots.like, GROUP), self._aimed_masks(products)
 
         def probe(is_colored: jax.Array, signs: PyTree, number: jax.Array) -> PyTree:

@@ -123,7 +123,7 @@ class OwnColors(Rounds):
 
     def one_round(self, products: Products, draw: Draw, first: Any) -> Summary:
         design = self.design
-        colors = self.colors.arrays(products.like, design.colors)
+        colors = design.rotated(self.colors.arrays(products.like, design.colors), draw, first)
 
         def tally(kernel: Kernel, number: jax.Array) -> Tally:
             probe = design.mask(draw(first + number), colors, number)

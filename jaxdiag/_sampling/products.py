@@ -6,13 +6,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxdiag._arrays import sharding, stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import backends, staging
 from jaxdiag._programs.program import Program
-from jaxdiag._sampling import probes
+from jaxdiag._sampling import probes, threefry
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.probes import Probes
 from jaxdiag.operators._operator import Operator
@@ -107,6 +109,12 @@ class Draw:
         if self._source.sampler:
             return self._source.sampler(jax.random.fold_in(self._root, index))
         return probes.draw(self._source.name, self._root, self._like, index, self._shards)
+
+    def word(self, index: Any) -> jax.Array:
+        """32 random bits that no probe uses."""
+        # No probe has this index, and the next one names the run.
+        spare = threefry.fold_in(threefry.unwrap(self._root), np.uint32(2**32 - 2))
+        return jax.lax.optimization_barrier(threefry.words(spare, jnp.asarray(self._first + index)))
 
     def of(self, products: Products, first: Any = 0) -> "Draw":
         """The probes for other products, counted from `first`."""

@@ -13,9 +13,12 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling.products import Draw
 from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
 
 _PRODUCTS_FOR_EACH_REPEAT = 24
+# The repeated colours should hold this many entries, if a quarter of the products can do that.
+_WANTED_ENTRIES = 64
 # The shares are a model, which is trusted no more than so many samples of each entry.
 _MOST_DOF = 10.0
 _MOST_ERROR_DOF = 4.0
@@ -23,7 +26,7 @@ _FEW_ENTRIES = 3.0
 
 
 class Design(NamedTuple):
-    """Probe j has colour j, and from `colors` on, the first colours again."""
+    """Probe j has the j-th colour from a random one, so the last `repeats` are the first again."""
 
     colors: int
     repeats: int
@@ -32,11 +35,17 @@ class Design(NamedTuple):
     def within(cls, m: int, like: PyTree) -> "Design":
         """The number of colours is a prime, and so no multiple of a flattened grid's side."""
         lengths = [spec.size for spec in jax.tree.leaves(like) if spec.ndim == 1]
-        for count in range(m - max(m // _PRODUCTS_FOR_EACH_REPEAT, 1), (m - 1) // 2, -1):
+        wanted = min(m * _WANTED_ENTRIES // (trees.size(like) + _WANTED_ENTRIES), m // 4)
+        for count in range(m - max(m // _PRODUCTS_FOR_EACH_REPEAT, wanted, 1), (m - 1) // 2, -1):
             is_prime = all(count % factor for factor in range(2, math.isqrt(count) + 1))
             if is_prime and all(length % count or length <= count for length in lengths):
                 return cls(count, m - count)
         return cls(m - m // 2, m // 2)
+
+    def rotated(self, colors: PyTree, draw: Draw, first: Any) -> PyTree:
+        """So that no colour is always among the repeated ones, and none never."""
+        shift = (draw.word(first) % self.colors).astype(jnp.int32)
+        return jax.tree.map(lambda own: (own + shift) % self.colors, colors)
 
     def mask(self, signs: PyTree, colors: PyTree, number: Any) -> PyTree:
         return masked(signs, colors, number % self.colors)

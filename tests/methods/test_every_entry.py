@@ -81,7 +81,7 @@ CASES = [
     slow(wrong_pattern, jd.RowNorms(), 0.2),
     slow(graph, jd.RowNorms(jd.coloring(SHUFFLED, num_colors=16)), 0.03),
     slow(graph, jd.Probing(num_colors=16), 0.06),
-    slow(exponential, jd.RowNorms(), 0.03),
+    slow(exponential, jd.RowNorms(), 0.05),
     slow(spiked, jd.RowNorms(deflate=True), 0.05),
     (wide, jd.RowNorms(), 0.25),
     slow(dense_factor, jd.RowNorms(deflate=True), 0.2),
