@@ -74,6 +74,16 @@ def sum_products(a: Stack, b: Stack) -> PyTree:
     return lax.scan(add, zero_column(b), (a, b))[0]
 
 
+def after(tree: PyTree, stack: Stack, *vectors: PyTree) -> PyTree:
+    """`tree`, made to wait for the others. On CPU a barrier alone does not bind the schedule."""
+    if is_small(stack):
+        return tree
+    size = lax.optimization_barrier(
+        trees.largest(lax.stop_gradient((trees.take(stack, 0), vectors)))
+    )
+    return jax.tree.map(lambda leaf: jnp.where(size < 0, 0, leaf), tree)
+
+
 def zero_column(stack: Stack) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.zeros_like(leaf[0]), stack)
 

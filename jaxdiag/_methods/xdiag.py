@@ -60,11 +60,12 @@ def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Ove
     drops, _ = normals(basis.recipe)
     kept = overlaps.backward - drops * jnp.sum(drops.conj() * overlaps.backward, 0, keepdims=True)
     whole = trees.multiply(stacks.sum_products(coimages, basis.vectors), columns.gain)
-    # The barriers keep the steps in this order, in which at most two new stacks are held.
-    lost, whole, drops = lax.optimization_barrier(
-        (stacks.combine(coimages, columns.scaled(drops)), whole, drops)
+    # In this order, at most two new stacks are held at a time.
+    lost = stacks.combine(coimages, columns.scaled(drops))
+    lost = trees.conj_multiply(
+        lost, stacks.combine(basis.vectors, stacks.after(drops, lost, whole))
     )
-    lost = trees.conj_multiply(lost, stacks.combine(basis.vectors, drops))
-    lost, rest = lax.optimization_barrier((lost, overlaps.forward - kept))
+    lost = lax.optimization_barrier(lost)
+    rest = stacks.after(overlaps.forward - kept, lost)
     residuals = stacks.combine(basis.vectors, rest)
     return Samples(whole, trees.subtract(trees.conj_multiply(columns.signs, residuals), lost))

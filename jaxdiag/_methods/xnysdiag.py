@@ -64,9 +64,7 @@ def nystrom_samples(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Arr
     factor = stacks.combine(columns.images, columns.scaled(root))
     whole = stacks.sum_products(factor, factor)
     # Not from the factor, and not before its sum, so that it can take the factor's memory.
-    whole, recipe = jax.lax.optimization_barrier(
-        (whole, columns.scaled(stacks.matmul(root, drops)))
-    )
+    recipe = stacks.after(columns.scaled(stacks.matmul(root, drops)), columns.images, whole)
     dropped = stacks.combine(columns.images, recipe)
     lost = trees.subtract(stacks.weigh(trees.cast_like(columns.signs, dropped), heights), dropped)
     return Samples(whole, trees.conj_multiply(lost, dropped)), is_psd

@@ -61,7 +61,9 @@ class Columns(NamedTuple):
 
     def with_probes(self, stack: Stack) -> jax.Array:
         """Sᴴ Ω times `gain`, for images or coimages S. Columns that are not in use are 0."""
-        return self._in_use(stacks.inner(stack, trees.cast_like(self.signs, stack)))
+        # Or XLA would widen the signs at the start, and hold them throughout.
+        probes = trees.cast_like(stacks.after(self.signs, stack), stack)
+        return self._in_use(stacks.inner(stack, probes))
 
     def coordinates(self, basis: Stack) -> jax.Array:
         """Qᴴ Y, likewise."""
