@@ -54,7 +54,7 @@ class Weigher:
         if self._weight_fn:
             return self._weight_fn(inputs, targets)
         if self._known is None:
-            return len(jax.tree.leaves(batches.as_dicts(inputs))[0])
+            return batches.size(jax.tree.leaves(batches.as_dicts(inputs))[0], "inputs")
         model_fn, arrays = batches.through_dicts(self._known.model_fn, inputs)
         types = trees.flatten(jax.tree.map(jax.typeof, arrays))
         if (shapes := (*types[0], types[1])) not in self._shapes:
@@ -82,7 +82,7 @@ class Weigher:
 
 def _find_reference(loss: Loss, outputs: PyTree, targets: PyTree) -> Reference | None:
     """The example of a batch that moves the loss most, if any does."""
-    size = len(jax.tree.leaves(outputs)[0])
+    size = batches.size(outputs, "outputs")
 
     def steepest() -> tuple[jax.Array, Reference]:
         leaves = jax.tree.leaves(_derivatives(loss, outputs, targets, trees.witness(outputs)))
@@ -100,7 +100,7 @@ def _find_reference(loss: Loss, outputs: PyTree, targets: PyTree) -> Reference |
 
 def _weight(loss: Loss, reference: Reference, like: PyTree, targets: PyTree) -> jax.Array:
     """w_b, for a batch with these targets and with outputs shaped as `like`."""
-    size = len(jax.tree.leaves(like)[0])
+    size = batches.size(like, "outputs")
 
     def own(x: Any, y: Any) -> Any:
         return (

@@ -41,9 +41,9 @@ class Auto(Deflating):
     colours and with deflation, and no entry is negative. Where the factor cannot be had, the same
     products serve as plain ones.
 
-    Otherwise it is about the best of `Hutchinson`, `XNysDiag` and `XDiag`.
-    The first half of the products serves all three, and predicts each one's error. The second
-    half goes to the adjoint if `XDiag` looks best, and otherwise to more probes. The result is
+    Otherwise it is about the best of `Hutchinson`, `XNysDiag` and `XDiag`. The first half of the
+    products serves all three, and predicts each one's error. The second half goes to the adjoint
+    if `XDiag` looks best, and otherwise to more probes. The result is
     $(1 - \beta)\,\hat d_\text{sketch} + \beta\,\hat d_\text{Hutchinson}$, for the $\beta$ with the
     least estimated variance. Choosing from the data brings a bias, which is small beside the
     error. It holds $O(nm)$ numbers, and is exact when $m \ge n$.
@@ -76,14 +76,8 @@ class Auto(Deflating):
     def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
         factor, m, size = operator.parts.factor, request.budget, trees.size(operator.like)
         # To a tolerance in the 2-norm, a sketch that keeps growing does better than rounds.
-        is_open = request.is_open and not request.per_entry
-        if (
-            factor
-            and factor.pays
-            and self.psd is not False
-            and not is_open
-            and (m < size or request.is_open)
-        ):
+        is_wanted = request.per_entry if request.is_open else m < size
+        if factor and factor.pays and is_wanted and self.psd is not False:
             return _with_factor(operator, factor, request)
         if m < min(_LEAST_TO_CHOOSE, size):
             return Hutchinson(), operator.bare()

@@ -28,6 +28,7 @@ def test_mean_and_weighted_mean(ours, theirs, labels):
     np.testing.assert_allclose(ours(OUTPUTS, (labels, np.arange(4) < 2)), terms[:2].mean(), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_masked_labels_may_be_anything_and_others_may_not():
     labels = np.where(CLASSES == 0, -100, CLASSES)
     loss = jax.value_and_grad(jd.losses.softmax_cross_entropy)

@@ -195,6 +195,7 @@ def linear(w, x):
     return x @ w
 
 
+@pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_losses_that_are_not_convex_or_couple_examples():
     data = jnp.ones(4), VECTORS, None
 

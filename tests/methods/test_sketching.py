@@ -149,6 +149,7 @@ def test_an_operator_without_an_adjoint():
 
 
 @pytest.mark.parametrize("matrix", [with_spectrum(np.linspace(-1, 1, N)), -PSD, random_matrix(N)])
+@pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_xnysdiag_shows_an_operator_that_is_not_psd(matrix):
     found = jd.diag_with_error(matrix, KEY, M, method=jd.XNysDiag())
     assert not found.converged and np.isnan(found.diag).all()

@@ -54,6 +54,7 @@ def test_inverse_has_an_adjoint_for_sketches():
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_a_solve_that_does_not_converge_is_nan():
     size = np.logspace(0, 2, N).astype(np.float32)
     matrix = size[:, None] * PSD * size[None]
@@ -103,6 +104,7 @@ def test_gradient_through_the_diagonal_of_a_matrix_function_on_a_pytree():
     np.testing.assert_allclose(gradient, np.linalg.inv(PSD), atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_matrix_function_is_nan_rather_than_wrong():
     assert np.isnan(matrix_function(jnp.exp, 10 * PSD, 3)(V)).all()
     assert np.isnan(matrix_function(jnp.exp, GENERAL / 10, 12)(V)).all()
