@@ -1,6 +1,7 @@
 """Types of pytrees, and arithmetic on them leaf by leaf."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -185,17 +186,28 @@ def positions(shape: tuple[int, ...], dtype: Any = jnp.uint32) -> jax.Array:
     return result
 
 
-def irregular(like: jax.Array) -> jax.Array:
-    """Fixed numbers between 1/2 and 3/2, whose signed sums do not cancel exactly."""
-    steps = positions(like.shape)
-    # Squares times the golden ratio, modulo 1. A draw would take far longer to compile.
-    fractions = (steps * steps * jnp.uint32(0x9E3779B9)).astype(jnp.float32) * 2.0**-32
-    return conform((fractions + 0.5).astype(like.dtype), like)
+def irregular(like: PyTree) -> PyTree:
+    """Fixed numbers between 1/2 and 3/2, whose signed sums do not cancel, across leaves either."""
+    leaves, treedef = flatten(like)
+
+    def make(leaf: Any, first: int) -> jax.Array:
+        steps = positions(leaf.shape) + np.uint32(first % 2**32)
+        # Squares times the golden ratio, modulo 1. A draw would take far longer to compile.
+        fractions = (steps * steps * jnp.uint32(0x9E3779B9)).astype(jnp.float32) * 2.0**-32
+        return conform((fractions + 0.5).astype(leaf.dtype), leaf)
+
+    return treedef.unflatten(map(make, leaves, starts(leaves)))
+
+
+def starts(tree: PyTree) -> list[int]:
+    """The number of each leaf's first entry, when the entries of all are counted in order."""
+    sizes = [math.prod(leaf.shape) for leaf in jax.tree.leaves(tree)]
+    return list(itertools.accumulate(sizes, initial=0))[:-1]
 
 
 def witness(like: PyTree) -> PyTree:
     """A fixed vector with no pattern, to check an identity on."""
-    return jax.tree.map(lambda leaf: irregular(leaf) - 1, like)
+    return jax.tree.map(lambda leaf: leaf - 1, irregular(like))
 
 
 def conform(array: jax.Array, like: Any) -> jax.Array:

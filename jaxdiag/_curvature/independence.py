@@ -42,7 +42,7 @@ def is_independent(batch: Batch) -> jax.Array:
     together, pull_together = jax.vjp(lambda p: batch.model_fn(p, few), moved)
     apart, pull_apart = jax.vjp(lambda p: separately(p, few), moved)
 
-    weights = trees.witness(apart) if is_random else jax.tree.map(trees.irregular, apart)
+    weights = trees.witness(apart) if is_random else trees.irregular(apart)
     gradients = [
         batching.vmap(
             lambda size, pull=pull: trees.divide(

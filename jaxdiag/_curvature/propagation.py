@@ -41,7 +41,7 @@ class Propagation:
         def pilot(key: jax.Array) -> Values:
             signs = probes.draw("rademacher", key, point)
             # Near ±1, so as to measure a diagonal M well, but no row's terms may cancel to zero.
-            probe = jax.tree.map(lambda leaf: leaf * trees.irregular(leaf), signs)
+            probe = jax.tree.map(jnp.multiply, signs, trees.irregular(signs))
             return jax.tree.map(jnp.square, trees.widen(product(probe)))
 
         squares = batching.vmap(pilot)(jax.random.split(key, _PILOT_PROBES))

@@ -48,6 +48,11 @@ def touches_state(eqn: Equation) -> bool:
     return bool(eqn.effects) or not all(is_array(v.aval) for v in (*eqn.invars, *eqn.outvars))
 
 
+def hides_its_effect(eqn: Equation) -> bool:
+    """Whether `eqn` can only be there to write to a reference, and yet declares no effect."""
+    return not (eqn.outvars or eqn.effects) and touches_state(eqn)
+
+
 def unpack(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr's body and the arrays it closes over. Newer jax has one class for both."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())

@@ -227,6 +227,11 @@ def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
         argument_tree=jax.tree.structure(specs),
         result_tree=jax.tree.structure(result),
     )
+    if any(map(jaxprs.hides_its_effect, code.equations)):
+        raise NotImplementedError(
+            "The function writes to a reference by an operation that jax.jit drops, so it would "
+            "give wrong numbers when compiled. If the flag jax_scan3 is on, turn it off."
+        )
     return Program(tuple(snapshots.of_data(value) for _, value in data.values()), code)
 
 

@@ -29,8 +29,7 @@ def lattice_colors(like: PyTree, count: int) -> PyTree:
         return trees.conform(colors % count, spec)
 
     # Each leaf starts where the last ended, so that small ones do not share their colours.
-    starts = np.cumsum([0, *(math.prod(spec.shape) for spec in specs)]).tolist()
-    return treedef.unflatten(map(color, specs, starts))
+    return treedef.unflatten(map(color, specs, trees.starts(specs)))
 
 
 @functools.lru_cache(256)
