@@ -15,6 +15,7 @@ from jaxdiag._curvature.transforms import (
     value_grad_and_hessian_diag,
 )
 from jaxdiag._estimation.fixed_budget import diag_estimate, diag_exact, diag_with_error
+from jaxdiag._estimation.leverage import leverage
 from jaxdiag._estimation.merging import merge
 from jaxdiag._estimation.result import Estimate
 from jaxdiag._estimation.to_tolerance import diag_to_tolerance
@@ -53,6 +54,7 @@ __all__ = [
     "gram_diag",
     "hessian_diag",
     "jacobian_diag",
+    "leverage",
     "losses",
     "merge",
     "model_hessian_diag",

@@ -71,3 +71,30 @@ def as_shape(like: Any) -> tuple[int, ...] | None:
 
 def _is_int(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def nonnegative_like(value: Any, like: PyTree, name: str, what: str) -> PyTree:
+    """A scalar or a pytree like `like`, as real arrays of its shapes. Its entries are `what`."""
+    is_list = isinstance(value, list) and hasattr(like, "shape")
+    value = np.asarray(value) if is_list or hasattr(value, "to_numpy") else value
+    leaves = jax.tree.leaves(value)
+    is_number = [isinstance(x, numbers.Real | jax.Array | np.ndarray) for x in leaves]
+    if not (leaves and all(is_number)) or any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError(f"`{name}` is {checks.describe(value)}. Pass real numbers.")
+    if leaves[0] is value and np.ndim(value) == 0:
+        value = jax.tree.map(lambda _: value, like)
+    elif (difference := mismatch(like, value)) is not None:
+        raise ValueError(
+            f"`{name}` does not fit the {what}: it has {difference}. "
+            "Pass a scalar, or a number for each of them."
+        )
+    for leaf in leaves:
+        if not trees.is_traced(leaf) and not np.all(np.isfinite(leaf) & (np.asarray(leaf) >= 0)):
+            raise ValueError(
+                f"`{name}` has an entry that is negative or not finite. Pass numbers from 0 up."
+            )
+
+    def spread(leaf: Any, spec: Any) -> jax.Array:
+        return jnp.broadcast_to(jnp.asarray(leaf, trees.real_dtype(spec)), spec.shape)
+
+    return jax.tree.map(spread, value, like)

@@ -178,6 +178,10 @@ def zeros(like: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: conform(jnp.zeros(leaf.shape, leaf.dtype), leaf), like)
 
 
+def ones(like: PyTree) -> PyTree:
+    return jax.tree.map(lambda zero: zero + 1, zeros(like))
+
+
 def positions(shape: tuple[int, ...], dtype: Any = jnp.uint32) -> jax.Array:
     """0, 1, 2, … in `shape`. Unlike a reshaped range, it can be made in any sharding."""
     result = jnp.zeros(shape, dtype)
@@ -197,6 +201,30 @@ def irregular(like: PyTree) -> PyTree:
         return conform((fractions + 0.5).astype(leaf.dtype), leaf)
 
     return treedef.unflatten(map(make, leaves, starts(leaves)))
+
+
+def indices(like: PyTree) -> PyTree:
+    """Each entry's number, when the entries of all leaves are counted in order."""
+    leaves, treedef = flatten(like)
+    return treedef.unflatten(
+        conform(positions(leaf.shape, jnp.int32) + first, leaf)
+        for leaf, first in zip(leaves, starts(leaves), strict=True)
+    )
+
+
+def times(a: PyTree, b: PyTree) -> PyTree:
+    """a ⊙ b, in the dtypes of `b`."""
+    return jax.tree.map(multiply, b, a)
+
+
+def dot(a: PyTree, b: PyTree) -> jax.Array:
+    """The real part of ⟨a, b⟩."""
+    return total(conj_multiply(a, b)).real
+
+
+def reciprocal(leaf: jax.Array) -> jax.Array:
+    """1/x, or 0 at 0."""
+    return jnp.where(leaf == 0, 0, 1 / jnp.where(leaf == 0, 1, leaf))
 
 
 def starts(tree: PyTree) -> list[int]:

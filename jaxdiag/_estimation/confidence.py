@@ -98,7 +98,9 @@ def interval(estimate: Any, level: Level) -> tuple[PyTree, PyTree]:
             has(kind, Trait.NONNEGATIVE), jnp.maximum(entry.real - half, 0), entry.real - half
         )
         if not trees.is_complex(entry):
-            return low, entry + half
+            return low, jnp.minimum(
+                entry + half, jnp.where(has(kind, Trait.AT_MOST_ONE), 1, jnp.inf)
+            )
         return jax.lax.complex(low, entry.imag - half), entry + jax.lax.complex(half, half)
 
     diag = trees.widen(estimate.diag)

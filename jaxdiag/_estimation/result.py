@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays import checks, threefry, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation.confidence import Level, interval, radius
-from jaxdiag._sampling import probes, threefry
+from jaxdiag._sampling import probes
 from jaxdiag._sampling.summary import Summary
 
 # A stored format: the length of `run_ids`, and the value that pads it.
@@ -64,7 +64,8 @@ class Estimate(NamedTuple):
         r"""`(low, high)`: each entry lies between the two with probability about $1-\delta$.
 
         It is Student's interval from `stderr`, plus rounding, in at least float32. `low` is never
-        negative where the method cannot be. For a complex entry, the two are a square's corners.
+        negative where the method cannot be, and a leverage's `high` is at most 1. For a complex
+        entry, the two are a square's corners.
         """
         checks.probability(delta, "delta")
         return _interval(self, delta)

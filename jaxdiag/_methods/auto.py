@@ -10,6 +10,7 @@ import numpy as np
 from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._methods.auto_factored import GROUP, AutoFactor, AutoRoot, pilot_size
+from jaxdiag._methods.colored import OwnColors
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Deflating, Method, Request, round_size
@@ -198,4 +199,9 @@ def _with_factor(operator: Operator, factor: Factor, request: Request) -> tuple[
         return Exact(squares=True), Operator.of(factor.product)
     if size < _LEAST_TO_CHOOSE:
         return MeanSquare(), Operator.of(factor.product)
-    return AutoFactor(size), operator.bare(factor=factor)
+    squares: Method = MeanSquare()
+    if factor.neighbours:
+        design = Design.within(rest := size - pilot_size(size), noise)
+        colors = colors_for(factor.neighbours, noise, design.colors)
+        squares = OwnColors(rest, colors, design, True, factor.bias)
+    return AutoFactor(size, squares), operator.bare(factor=factor)

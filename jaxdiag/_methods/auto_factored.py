@@ -12,7 +12,7 @@ from jax import lax
 from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.protocol import Rounds
+from jaxdiag._methods.protocol import Method, Rounds
 from jaxdiag._methods.squares import MeanSquare
 from jaxdiag._sampling import tallies
 from jaxdiag._sampling.coloring import Colors
@@ -24,7 +24,7 @@ from jaxdiag._sampling.deflated_squares import (
 from jaxdiag._sampling.groups import positive_nystrom
 from jaxdiag._sampling.products import Draw, Products
 from jaxdiag._sampling.sketch import Columns, sign_stack
-from jaxdiag._sampling.summary import Kind, Summary, Trait
+from jaxdiag._sampling.summary import Kind, Summary, Trait, common_traits
 from jaxdiag._sampling.tallies import Design, Tally
 from jaxdiag.operators._operator import RootPair
 
@@ -180,6 +180,9 @@ class AutoRoot(Rounds):
 class AutoFactor(Rounds):
     """The factor's squares, unless the matrix has a heavy diagonal or a low rank."""
 
+    # What the products after the pilot go to.
+    squares: Method
+
     has_checks: ClassVar[bool] = True
 
     def one_round(self, products: Products, draw: Draw, first: Any) -> Summary:
@@ -203,13 +206,13 @@ class AutoFactor(Rounds):
             )
 
         def by_squares() -> Summary:
-            summary = MeanSquare().summary(noise, draw.of(noise, first + block), self.size - block)
+            summary = self.squares.summary(noise, draw.of(noise, first + block), self.size - block)
             like = stacks.zero_column(pilot.images)
             return summary._replace(
                 diag=trees.cast_like(summary.diag, like),
                 stderr=trees.cast_like(summary.stderr, jax.tree.map(jnp.real, like)),
                 num_matvecs=jnp.int32(self.size),
-                kind=jnp.int32(Kind.UNBIASED | Trait.NONNEGATIVE),
+                kind=Kind.UNBIASED.value | common_traits(summary.kind, summary.kind),
             )
 
         return lax.cond(self._prefers_products(lax.stop_gradient(pilot)), by_products, by_squares)
@@ -229,4 +232,6 @@ class AutoFactor(Rounds):
         overlap = (factorizations.frobenius(gram) / count) ** 2 * width / (width - 1) - 1 / (
             width - 1
         )
+        if not isinstance(self.squares, MeanSquare):
+            return overlap * self.size > 4
         return (heaviness > _HEAVY_DIAGONAL) | (overlap * self.size > 4)

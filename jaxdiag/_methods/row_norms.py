@@ -49,8 +49,9 @@ class RowNorms(Colored):
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> Q = 4 * jnp.eye(500) - jnp.eye(500, k=1) - jnp.eye(500, k=-1)
         >>> covariance = jd.operators.inverse(Q, psd=True)
-        >>> jd.diag_estimate(covariance, jax.random.key(0), 16, method=jd.RowNorms())[:3].round(2)
-        Array([0.27, 0.29, 0.29], dtype=float32)
+        >>> variances = jd.diag_estimate(covariance, jax.random.key(0), 16, method=jd.RowNorms())
+        >>> print(f"{variances[0]:.2f} {variances[1]:.2f}")
+        0.27 0.29
 
     Reference:
         The deflation is Epperly's XRowNorm.

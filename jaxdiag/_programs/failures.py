@@ -36,6 +36,13 @@ def nan_unless(holds: Any, tree: PyTree, message: str) -> PyTree:
     return trees.nan_unless(checked(holds, message), tree)
 
 
+def nan_if_negative(tree: PyTree, name: str) -> PyTree:
+    """For an argument whose signs could not be seen, because it is traced."""
+    holds = jnp.stack([(leaf >= 0).all() for leaf in jax.tree.leaves(tree)]).all()
+    message = f"The result is NaN because `{name}` has a negative entry. Pass numbers from 0 up."
+    return nan_unless(holds, tree, message)
+
+
 def has_checks(code: Code) -> bool:
     return any(map(_name_of, code.equations))
 

@@ -28,11 +28,23 @@ def linearize(
 ) -> tuple[PyTree, Matvec, Any]:
     """`jax.linearize`, compiled. Its function is not defined through a `custom_vjp`."""
     point = differentiable(point)
-    return compiling.call_closure(
-        lambda: jax.linearize(
-            lambda x: checks.split_aux(fun(x), has_aux, name), point, has_aux=True
-        )
-    )
+
+    def with_aux(x: PyTree) -> tuple[PyTree, Any]:
+        return checks.split_aux(fun(x), has_aux, name)
+
+    def either_way() -> tuple[PyTree, Matvec, Any]:
+        try:
+            return jax.linearize(with_aux, point, has_aux=True)
+        except NotImplementedError:
+            # Some operations have a rule for `vjp` alone.
+            value, pull, aux = jax.vjp(with_aux, point, has_aux=True)
+            return value, jax.tree_util.Partial(_transposed, pull, value), aux
+
+    return compiling.call_closure(either_way)
+
+
+def _transposed(pull: Callable[[PyTree], Any], value: PyTree, tangent: PyTree) -> PyTree:
+    return jax.linear_transpose(pull, value)((tangent,))[0]
 
 
 def transpose(forward: Matvec, point: PyTree) -> Matvec:
@@ -105,6 +117,35 @@ def reverse(backward: Program, message: str = _NO_TRANSPOSE) -> Matvec:
     # Among the product's steps the check would repeat inside any solver that it is given to.
     holds = compiling.call_closure(agrees)
     return lambda vector: failures.nan_unless(holds, adjoint(vector), message)
+
+
+def linear_or_nan(program: Program, name: str) -> Program:
+    """`program`, which gives NaN if one test shows that it is not linear."""
+    (like,) = program.argument_specs
+    if all(eqn.primitive.name in _LINEAR for eqn in program.code.equations):
+        return program
+    holds = compiling.call_closure(lambda: looks_linear(program, like))
+    message = f"`{name}` is not linear. Pass a linear function, with no constant term."
+    holds = failures.checked(holds, message, raises=True)
+    return (
+        trace(lambda v: trees.nan_unless(holds, program(v)), like)
+        if trees.is_traced(holds)
+        else program
+    )
+
+
+def looks_linear(fn: Matvec, like: PyTree) -> jax.Array:
+    """Whether f(x) + f(y) = f(x + y) and f(−2x) = −2 f(x) in every leaf, for one x and y."""
+    x = trees.witness(like)
+    y = jax.tree.map(lambda leaf: leaf * leaf * 8 - 1, x)
+    inputs = x, y, trees.add(x, y), trees.multiply(x, -2)
+    images = jax.lax.map(fn, jax.tree.map(lambda *leaves: jnp.stack(leaves), *inputs))
+
+    def fails(f: jax.Array) -> jax.Array:
+        f = trees.widen(jax.lax.stop_gradient(f))
+        return trees.norm((f[0] + f[1] - f[2], 2 * f[0] + f[3])) > _LARGEST_MISMATCH * trees.norm(f)
+
+    return ~jnp.stack([fails(leaf) for leaf in jax.tree.leaves(images)]).any()
 
 
 def with_adjoint(forward: Matvec, adjoint: Matvec, x: PyTree) -> PyTree:

@@ -69,7 +69,10 @@ def traffic(code: Code) -> Traffic:
 def is_entrywise(code: Code) -> bool:
     """Whether no entry of the result is seen to depend on another of the argument."""
     steps = (step for step in code.steps if _is_dependent(code, step))
-    return all(step.eqn.primitive.name in _ENTRYWISE for step in steps)
+    sources = code.ancestry(code.argument_slots)
+    own = [sources[atom] if isinstance(atom, int) else 0 for atom in code.results]
+    keeps_leaves = all(bits in (0, 1 << i) for i, bits in enumerate(own))
+    return keeps_leaves and all(step.eqn.primitive.name in _ENTRYWISE for step in steps)
 
 
 def working_set(steps: Iterable[Step]) -> int:

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import sharding, trees
+from jaxdiag._arrays import sharding, threefry, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs import program
-from jaxdiag._sampling import signs, threefry
+from jaxdiag._sampling import signs
 
 Sample = Callable[[jax.Array, tuple[int, ...], Any], jax.Array]
 Probes = str | Sample

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import sharding, stacks, trees
+from jaxdiag._arrays import sharding, stacks, threefry, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import backends, staging
 from jaxdiag._programs.program import Program
-from jaxdiag._sampling import probes, threefry
+from jaxdiag._sampling import probes
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.probes import Probes
 from jaxdiag.operators._operator import Operator

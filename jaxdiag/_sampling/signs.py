@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import trees
-from jaxdiag._sampling import threefry
+from jaxdiag._arrays import threefry, trees
 
 Shape = tuple[int, ...]
 

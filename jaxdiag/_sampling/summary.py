@@ -30,6 +30,7 @@ class Trait(enum.IntFlag):
     NONNEGATIVE = 8
     # From few rounds of colours. Each entry has variance_dof / √error_dof degrees of freedom.
     COLORED = 16
+    AT_MOST_ONE = 32
 
 
 def base_kind(kind: Any) -> Any:
@@ -65,7 +66,7 @@ def summarize(
     *,
     variance_dof: Any,
     blind_chance: Any = 0.0,
-    rounding_units: float = 1.0,
+    rounding_units: Any = 1.0,
 ) -> Summary:
     error = trees.norm(stderr)
     return Summary(
@@ -127,7 +128,7 @@ def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
 
 def common_traits(a: jax.Array, b: jax.Array) -> jax.Array:
     """Those of a mean of two estimates of these kinds."""
-    return a & b & Trait.NONNEGATIVE.value | (a | b) & Trait.COLORED.value
+    return a & b & (Trait.NONNEGATIVE | Trait.AT_MOST_ONE).value | (a | b) & Trait.COLORED.value
 
 
 def _least_dof(stderr: PyTree) -> jax.Array:

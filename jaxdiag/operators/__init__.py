@@ -4,6 +4,8 @@ from jaxdiag.operators._constructors import diagonal, from_factor, from_function
 from jaxdiag.operators._derivatives import ggn, hessian, jacobian
 from jaxdiag.operators._inverse import inverse
 from jaxdiag.operators._matrix_function import matrix_function
+from jaxdiag.operators._posterior import posterior
+from jaxdiag.operators._sandwich import sandwich
 
 __all__ = [
     "diagonal",
@@ -15,4 +17,6 @@ __all__ = [
     "inverse",
     "jacobian",
     "matrix_function",
+    "posterior",
+    "sandwich",
 ]

@@ -16,7 +16,7 @@ from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _neighbours
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._convert import as_operator, is_matrix
-from jaxdiag.operators._operator import Factor, Operator
+from jaxdiag.operators._operator import Factor, Operator, Precision
 
 
 def add(a: Operator, other: Any, *, subtract: bool = False) -> Operator:
@@ -33,7 +33,7 @@ def add(a: Operator, other: Any, *, subtract: bool = False) -> Operator:
         return _promoted(jnp.subtract if subtract else jnp.add, x, y)
 
     def joined(f: Program, g: Program) -> Program:
-        return trace(lambda v: join(_lifted(f)(v), _lifted(g)(v)), like)
+        return trace(lambda v: join(lifted(f)(v), lifted(g)(v)), like)
 
     first, second = a.parts, b.parts
     return Operator.of(
@@ -63,9 +63,14 @@ def scale(a: Operator, number: Any) -> Operator:
         if not program.argument_specs:
             return trace(lambda: _times(program(), by))
         specs = program.argument_specs[0] if is_real else like
-        return trace(lambda v: _times(_lifted(program)(v), by), specs)
+        return trace(lambda v: _times(lifted(program)(v), by), specs)
 
-    parts, factor = a.parts, None
+    parts, factor, precision = a.parts, None, None
+    if parts.precision and is_nonnegative and float(number) > 0:
+        product, sizes, helper = parts.precision
+        precision = Precision(
+            times(product, 1 / number), sizes and times(sizes, 1 / number), helper
+        )
     if parts.factor and is_nonnegative:
         weights = parts.factor.weights or trace(
             lambda: jax.tree.map(lambda x: jnp.ones((), trees.real_dtype(x)), a.like)
@@ -82,6 +87,7 @@ def scale(a: Operator, number: Any) -> Operator:
         adjoint=parts.adjoint and times(parts.adjoint, number.conjugate()),
         diagonal=parts.diagonal and times(parts.diagonal, number),
         factor=factor,
+        precision=precision,
     )
 
 
@@ -89,7 +95,7 @@ def compose(a: Operator, b: Operator) -> Operator:
     like = _common_like(a, b, "@")
 
     def chained(outer: Program, inner: Program) -> Program:
-        return trace(lambda v: _lifted(outer)(_lifted(inner)(v)), like)
+        return trace(lambda v: lifted(outer)(lifted(inner)(v)), like)
 
     return Operator.of(
         chained(a.product, b.product),
@@ -143,7 +149,7 @@ def _common_like(a: Operator, b: Operator, sign: str) -> PyTree:
     return jax.tree.map(lambda x, y: trees.spec(x, _result_type(x.dtype, y.dtype)), a.like, b.like)
 
 
-def _lifted(program: Program) -> Matvec:
+def lifted(program: Program) -> Matvec:
     """`program` on vectors of any precision, and on complex ones even if it is real."""
     (like,) = program.argument_specs
 

@@ -10,18 +10,13 @@ import numpy as np
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import input_specs
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._programs import failures, linearizing
+from jaxdiag._programs import failures
 from jaxdiag._programs.program import trace
 from jaxdiag.operators import _neighbours
-from jaxdiag.operators._convert import as_linear_map, as_operator, is_matrix
+from jaxdiag.operators._convert import as_operator, is_matrix, with_transpose
 from jaxdiag.operators._neighbours import Neighbours
 from jaxdiag.operators._operator import Factor, Operator, trace_square
 from jaxdiag.operators._stored import is_readable
-
-_NO_TRANSPOSE = (
-    "The result is NaN because JAX cannot transpose `factor`: it stops gradients, or holds a "
-    "hand-written solver. Use RowNorms, which needs the factor alone."
-)
 
 
 def from_function(
@@ -108,14 +103,7 @@ def from_factor(factor: Any, like: Any = None) -> Operator:
         >>> jd.diag_estimate(walk, jax.random.key(0), 10_000, method=jd.RowNorms()).round(1)
         Array([1., 2., 3.], dtype=float32)
     """
-    forward, backward = as_linear_map(factor, like, "factor")
-    try:
-        backward = backward or linearizing.reverse(forward, _NO_TRANSPOSE)
-    except (ValueError, TypeError, NotImplementedError) as error:
-        raise TypeError(
-            "`factor` cannot be transposed by JAX, so F Fᵀ has no product. Write it with "
-            "jax.numpy, or pass a SciPy LinearOperator that has `rmatvec`."
-        ) from error
+    forward, backward = with_transpose(factor, like, "factor")
     product = trace(lambda v: forward(backward(v)), forward.result_specs)
     return Operator.of(product, psd=True, factor=Factor(forward))
 

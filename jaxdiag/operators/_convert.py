@@ -11,6 +11,7 @@ import scipy.sparse.linalg
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import input_specs, mismatch
 from jaxdiag._arrays.trees import Matvec
+from jaxdiag._programs import linearizing
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _neighbours, _scipy, _stored
 from jaxdiag.operators._operator import Operator, trace_square
@@ -68,6 +69,32 @@ def as_linear_map(value: Any, like: Any, name: str) -> tuple[Program, Matvec | N
         forward, specs = value, input_specs(like)
     _check_like(specs, like, name)
     return trace(forward, specs), backward
+
+
+def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[Program, Program]:
+    """The products with `value` and its adjoint. `like` is the user's, or else `source`'s."""
+    forward, backward = as_linear_map(value, None if source and is_matrix(value) else like, name)
+    if source and (difference := mismatch(like, forward.argument_specs[0])) is not None:
+        raise ValueError(
+            f"`{name}` does not fit `{source}`: its input has {difference}. Pass a matrix with a "
+            f"column for each entry of a vector, or a linear function of what `{source}` takes."
+        )
+    if backward is None and isinstance(value, Operator) and value.symmetric:
+        backward = forward
+    message = (
+        f"The result is NaN because `{name}` is not linear, or JAX cannot transpose it: it stops "
+        "gradients, or holds a hand-written solver. Pass a linear function that JAX can "
+        "differentiate, or a SciPy LinearOperator that has `rmatvec`."
+    )
+    try:
+        return forward, trace(
+            backward or linearizing.reverse(forward, message), forward.result_specs
+        )
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise TypeError(
+            f"`{name}` cannot be transposed by JAX. Write it with jax.numpy, or pass a SciPy "
+            "LinearOperator that has `rmatvec`."
+        ) from error
 
 
 def _check_like(specs: Any, like: Any, name: str) -> None:

@@ -9,12 +9,18 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._programs import staging
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _inverse_root, _solvers
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._convert import as_operator
-from jaxdiag.operators._operator import Factor, Operator, RootPair, check_one_field
+from jaxdiag.operators._operator import (
+    Factor,
+    Operator,
+    Precision,
+    RootPair,
+    check_one_field,
+    is_entrywise,
+)
 from jaxdiag.operators._solvers import Plan, System
 
 
@@ -97,16 +103,21 @@ def inverse(
         # JAX cannot transpose every product that it can differentiate.
         with contextlib.suppress(NotImplementedError, AssertionError, ValueError, TypeError):
             return Operator.of(trace_with(adjoint), neighbours=operator.neighbours)
-    factor = None
+    factor = precision = None
     if psd:
         root_plan = _solvers.plan("cg", True, rtol, maxiter, trees.size(operator.like), dtype)
         factor = _factor(wide(operator.product), operator, helper, root_plan, dtype)
+        weights = factor.weights
+        sizes = weights and trace(lambda: _solvers.reciprocal_sizes(weights()))
+        kept = helper.product if helper and not factor.pays else None
+        precision = Precision(operator.product, sizes, kept)
     return Operator.of(
         trace_with(None),
         symmetric=symmetric,
         psd=psd,
         neighbours=operator.neighbours,
         factor=factor,
+        precision=precision,
     )
 
 
@@ -116,9 +127,9 @@ def _factor(
     """W^½ (W^½ A W^½)^(−½), where the weights W are a diagonal preconditioner or Jacobi's."""
     like = jax.tree.map(lambda spec: trees.spec(spec, dtype), operator.like)
     weights, diagonal = None, operator.parts.diagonal
-    is_diagonal = helper is not None and _is_diagonal(helper)
+    is_diagonal = helper is not None and is_entrywise(helper)
     if helper and is_diagonal:
-        ones = jax.tree.map(lambda zero: zero + 1, trees.zeros(helper.like))
+        ones = trees.ones(helper.like)
         weights = trace(
             lambda: _solvers.reciprocal_sizes(_solvers.reciprocal_sizes(helper.product(ones)))
         )
@@ -130,7 +141,7 @@ def _factor(
 
     def pair(noise: PyTree) -> RootPair:
         # The scales are made out here, so that the solver's loop does not make them again.
-        scales = scaled(jax.tree.map(lambda zero: zero + 1, trees.zeros(like)))
+        scales = scaled(trees.ones(like))
 
         def between(v: PyTree) -> PyTree:
             return trees.conj_multiply(scales, product(trees.conj_multiply(scales, v)))
@@ -145,9 +156,3 @@ def _factor(
         pays=helper is None or is_diagonal,
         bias=2 * _inverse_root.fractions(jnp.finfo(dtype).bits).error,
     )
-
-
-def _is_diagonal(operator: Operator) -> bool:
-    if operator.neighbours and operator.parts.diagonal:
-        return operator.neighbours.is_empty
-    return staging.is_entrywise(operator.product.code)

@@ -139,17 +139,17 @@ def _iterate(product: Matvec, b: PyTree, plan: Plan) -> tuple[stacks.Stack, jax.
     """The two results as a stack, and whether all curvature was positive."""
     dtype, ((_, maxiter), *_) = trees.real_dtype(b), plan.attempts
     shifts, table = _tables(dtype)
-    count, square = len(shifts), _inner(b, b)
+    count, square = len(shifts), trees.dot(b, b)
     goal = plan.rtol**2 * square
 
     def step(state: tuple[_Plain, jax.Array, jax.Array], item: Any) -> Any:
         # Direction j is `mix`[j] times itself at the block's start, and the block's residuals.
         (plain, mix, sums), (slot, is_allowed) = state, item
         image = product(plain.direction)
-        curvature, is_open = _inner(plain.direction, image), (plain.square > goal) & is_allowed
+        curvature, is_open = trees.dot(plain.direction, image), (plain.square > goal) & is_allowed
         alpha = jnp.where(is_open, plain.square / curvature, 0)
         residual = trees.subtract(plain.residual, trees.multiply(image, alpha))
-        square = _inner(residual, residual)
+        square = trees.dot(residual, residual)
         beta = jnp.where(is_open, square / plain.square, 0)
         ratios = 1 / (1 + alpha * (shifts + plain.momentum * (1 - plain.ratios)))
         lengths = plain.lengths * ratios
@@ -187,7 +187,3 @@ def _iterate(product: Matvec, b: PyTree, plan: Plan) -> tuple[stacks.Stack, jax.
         lambda s: (s[0] < maxiter) & (s[1].square > goal), block, start
     )
     return results, plain.is_positive
-
-
-def _inner(a: PyTree, b: PyTree) -> jax.Array:
-    return trees.total(trees.conj_multiply(a, b)).real

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import checks, sharding, trees
 from jaxdiag._arrays.shapes import as_shape, input_specs, mismatch
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._programs import failures
+from jaxdiag._programs import failures, staging
 from jaxdiag._programs.program import Bundle, Program, trace
 from jaxdiag.operators._neighbours import Neighbours
 
@@ -41,6 +41,8 @@ class Factor:
     pays: bool = dataclasses.field(default=True, metadata={"static": True})
     # The relative error of F Fᴴ that comes of how F is approximated.
     bias: float = dataclasses.field(default=0.0, metadata={"static": True})
+    # Those of its columns, where they are not the operator's.
+    neighbours: Neighbours | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def of_root(
@@ -55,6 +57,16 @@ class Factor:
         return cls(trace(product, *root.argument_specs), root, weights, is_local=True, **traits)
 
 
+class Precision(NamedTuple):
+    """The matrix that an operator is the inverse of."""
+
+    product: Program
+    # Of no arguments: about its diagonal.
+    sizes: Program | None
+    # A preconditioner that does more than scale.
+    helper: Program | None
+
+
 class Parts(NamedTuple):
     """What an operator can compute. All but the product are optional."""
 
@@ -63,6 +75,7 @@ class Parts(NamedTuple):
     # Of no arguments. It is known for a stored matrix.
     diagonal: Program | None = None
     factor: Factor | None = None
+    precision: Precision | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -182,6 +195,13 @@ def trace_square(fn: Matvec, like: Any, name: str) -> Program:
             "SciPy matrix or LinearOperator, write the function with jax.numpy, or wrap it in "
             "jax.pure_callback."
         ) from error
+
+
+def is_entrywise(operator: Operator) -> bool:
+    """Whether the operator is seen to be diagonal."""
+    if operator.neighbours and operator.parts.diagonal:
+        return operator.neighbours.is_empty
+    return staging.is_entrywise(operator.product.code)
 
 
 def mixes_fields(operator: Operator) -> bool:

@@ -37,6 +37,8 @@ class Plan(NamedTuple):
     # Each solver's name and most iterations. A later one runs where the earlier failed.
     attempts: tuple[tuple[str, int], ...]
     rtol: float
+    # What a failure says, where the user did not call `inverse`.
+    message: str | None = None
 
 
 class System(NamedTuple):
@@ -129,6 +131,8 @@ def judge(
 
 def explained(plan: Plan, image: PyTree, solved: jax.Array, is_rounding: jax.Array) -> jax.Array:
     """`solved`, with the reason for a failure attached."""
+    if plan.message:
+        return failures.checked(trees.all_finite(image) & solved, plan.message)
     dtype = trees.real_dtype(image)
     holds = failures.checked(trees.all_finite(image), _NOT_FINITE)
     holds &= failures.checked(solved | ~is_rounding, _too_ill_conditioned(dtype))

@@ -79,6 +79,11 @@ CALLS = {
         jd.operators.from_factor(a), key, 16, method=jd.Auto()
     ),
     "from_matrix": on_operator(lambda a: 2 * jd.operators.from_matrix(a) - a),
+    "sandwich": on_operator(lambda a: jd.operators.sandwich(a, a)),
+    "posterior": lambda a, key: jd.diag_estimate(
+        jd.operators.posterior(a, a[:9], 0.1), key, 9, method=jd.RowNorms()
+    ),
+    "leverage": lambda a, key: [jd.leverage(a[:, :9], key, m, complement=True) for m in (4, 9)],
     "diagonal": on_operator(jd.operators.diagonal),
     "sparse": on_operator(lambda a: sparse.BCOO.fromdense(a, nse=99)),
     "ggn": on_operator(lambda a: jd.operators.ggn(model_fn, LOSS, a, a, LABELS)),

@@ -11,8 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+
 # The two words of a key.
 Key = tuple[jax.Array, jax.Array]
+
+# For the library's own checks and scales, which must not use up the user's key.
+_FIXED: Any = np.uint32(0x243F6A88), np.uint32(0x85A308D3)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -46,3 +52,11 @@ def fold_in(key: Key, counters: Any) -> Key:
 def words(key: Key, counters: Any) -> jax.Array:
     """The words of `jax.random.bits` at any positions."""
     return lax.bitwise_xor(*fold_in(key, counters))
+
+
+def uniform(like: PyTree, number: jax.Array, key: Key = _FIXED) -> PyTree:
+    """The `number`-th of a key's trees shaped like `like`, with float32 entries in [0, 1)."""
+    own = lax.optimization_barrier(fold_in(key, number))
+    return jax.tree.map(
+        lambda i: (words(own, i) >> 8).astype(jnp.float32) * 2.0**-24, trees.indices(like)
+    )

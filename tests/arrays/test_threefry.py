@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._sampling import threefry
+from jaxdiag._arrays import threefry
 
 
 def test_keys_and_words_match_jax_random():

@@ -1,0 +1,88 @@
+"""The diagonal of a projection P, from how each probe divides between P and I − P."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import failures
+from jaxdiag._sampling.exact import basis_vector
+from jaxdiag._sampling.products import Draw, Kernel, Products
+from jaxdiag._sampling.summary import Kind, Summary, summarize, summarize_samples
+from jaxdiag.operators import _hat
+
+# Below this, 1 less the known part has lost too many digits, and the probes measure it instead.
+_LEAST_ROOM = 1e3
+_ROUNDING_UNITS = 32
+_NOT_FINITE = "The result is NaN because `design` is not finite. Look for missing values in it."
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shares:
+    """`known` + (1 − `known`)·p/(p + q), for the mean squares p and q of a product's two parts.
+
+    The ratio's bias is corrected to first order, as by Kline, Saggio and Sølvsten, 2020.
+    """
+
+    known: PyTree
+    complement: bool = dataclasses.field(metadata={"static": True})
+
+    has_checks: ClassVar[bool] = False
+
+    def summary(self, products: Products, draw: Draw, m: int) -> Summary:
+        def term(kernel: Kernel, index: jax.Array) -> PyTree:
+            p, q = jax.tree.map(jnp.square, kernel.apply(draw(index)))
+            return p, q, trees.times(p, p), trees.times(p, q), trees.times(q, q)
+
+        def entry(known: jax.Array, *means: Any) -> tuple[jax.Array, jax.Array]:
+            p, q, pp, pq, qq = means
+            eps = float(jnp.finfo(p.dtype).eps)
+            room = jnp.where(1 - known < _LEAST_ROOM * eps, p + q, 1 - known)
+            unit = trees.reciprocal(jnp.where(p + q < eps**2, 0, p + q))
+            inside, outside = p * unit, q * unit
+            pp, pq, qq = (x * unit * unit / (m - 1) for x in (pp, pq, qq))
+            correction = outside * pp + (outside - inside) * pq - inside * qq
+            variance = outside**2 * pp - 2 * inside * outside * pq + inside**2 * qq
+            value = (
+                room * (outside - correction)
+                if self.complement
+                else known + room * (inside + correction)
+            )
+            return value.clip(0, 1), room * trees.sqrt(variance)
+
+        means = trees.divide(products.run(lambda k: k.loop.sum(lambda i: term(k, i), m), m), m)
+        both = jax.tree.map(entry, self.known, *means)
+        diag, stderr = (
+            jax.tree.map(lambda _, pair, i=i: pair[i], self.known, both) for i in (0, 1)
+        )
+        rounding = _ROUNDING_UNITS * float(jnp.finfo(trees.real_dtype(diag)).eps) * trees.norm(diag)
+        return summarize_samples(diag, stderr, m, m, Kind.UNBIASED, "gaussian")._replace(
+            rounding=rounding
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class ExactShares:
+    """From every column of a matrix that spans what P projects on."""
+
+    rtol: float = dataclasses.field(metadata={"static": True})
+    complement: bool = dataclasses.field(metadata={"static": True})
+
+    has_checks: ClassVar[bool] = True
+
+    def summary(self, products: Products, draw: Draw, m: int) -> Summary:
+        size = trees.size(products.like)
+        columns = products.run(
+            lambda k: k.loop.map(lambda i: k.apply(basis_vector(k.like, i)), size), size
+        )
+        diag, condition = _hat.exact_leverages(columns, self.rtol, self.complement)
+        diag = failures.nan_unless(trees.all_finite(columns), diag, _NOT_FINITE)
+        units = _ROUNDING_UNITS + 4 * condition
+        return summarize(
+            diag, trees.zeros(diag), size, Kind.EXACT, variance_dof=1e9, rounding_units=units
+        )
