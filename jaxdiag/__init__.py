@@ -14,10 +14,16 @@ from jaxdiag._curvature.transforms import (
     jacobian_diag,
     value_grad_and_hessian_diag,
 )
-from jaxdiag._estimation.fixed_budget import diag_estimate, diag_exact, diag_with_error
+from jaxdiag._estimation.fixed_budget import (
+    diag_estimate,
+    diag_exact,
+    diag_with_error,
+    trace_estimate,
+)
 from jaxdiag._estimation.leverage import leverage
 from jaxdiag._estimation.merging import merge
 from jaxdiag._estimation.result import Estimate
+from jaxdiag._estimation.sparse import diag_sparse
 from jaxdiag._estimation.to_tolerance import diag_to_tolerance
 from jaxdiag._methods.auto import Auto
 from jaxdiag._methods.diagpp import DiagPP
@@ -46,6 +52,7 @@ __all__ = [
     "coloring",
     "diag_estimate",
     "diag_exact",
+    "diag_sparse",
     "diag_to_tolerance",
     "diag_with_error",
     "empirical_fisher_diag",
@@ -60,5 +67,6 @@ __all__ = [
     "model_hessian_diag",
     "operators",
     "optim",
+    "trace_estimate",
     "value_grad_and_hessian_diag",
 ]

@@ -57,6 +57,14 @@ def count(value: Any, name: str) -> int:
     return whole
 
 
+def offset(value: Any) -> int:
+    if isinstance(value, jax.core.Tracer | bool) or not hasattr(value, "__index__"):
+        raise TypeError(
+            f"`offset` is {describe(value)}, but it sets the result's length. Pass a Python int."
+        )
+    return operator.index(value)
+
+
 def key_and_budget(key_value: Any, m: Any) -> tuple[jax.Array, int]:
     if is_key(m) and not is_key(key_value):
         raise TypeError("`key` and `m` are swapped. The order is (matvec_fn, key, m).")

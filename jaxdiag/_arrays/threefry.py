@@ -18,7 +18,7 @@ from jaxdiag._arrays.trees import PyTree
 Key = tuple[jax.Array, jax.Array]
 
 # For the library's own checks and scales, which must not use up the user's key.
-_FIXED: Any = np.uint32(0x243F6A88), np.uint32(0x85A308D3)
+FIXED: Any = np.uint32(0x243F6A88), np.uint32(0x85A308D3)
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -54,7 +54,7 @@ def words(key: Key, counters: Any) -> jax.Array:
     return lax.bitwise_xor(*fold_in(key, counters))
 
 
-def uniform(like: PyTree, number: jax.Array, key: Key = _FIXED) -> PyTree:
+def uniform(like: PyTree, number: jax.Array, key: Key = FIXED) -> PyTree:
     """The `number`-th of a key's trees shaped like `like`, with float32 entries in [0, 1)."""
     own = lax.optimization_barrier(fold_in(key, number))
     return jax.tree.map(

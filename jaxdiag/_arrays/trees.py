@@ -212,6 +212,20 @@ def indices(like: PyTree) -> PyTree:
     )
 
 
+def split_like(vector: np.ndarray, like: PyTree) -> PyTree:
+    """A vector on the host, with a number for each entry, in the structure of `like`."""
+    specs, treedef = flatten(like)
+    parts = np.split(vector, starts(specs)[1:])
+    return treedef.unflatten(x.reshape(spec.shape) for x, spec in zip(parts, specs, strict=True))
+
+
+def unzip(fn: Callable[..., tuple[Any, Any]], *trees: PyTree) -> tuple[PyTree, PyTree]:
+    """`jax.tree.map` for a function with two results."""
+    both = jax.tree.map(fn, *trees)
+    first, second = (jax.tree.map(lambda _, pair, i=i: pair[i], trees[0], both) for i in (0, 1))
+    return first, second
+
+
 def times(a: PyTree, b: PyTree) -> PyTree:
     """a ⊙ b, in the dtypes of `b`."""
     return jax.tree.map(multiply, b, a)

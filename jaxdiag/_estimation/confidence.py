@@ -103,10 +103,7 @@ def interval(estimate: Any, level: Level) -> tuple[PyTree, PyTree]:
             )
         return jax.lax.complex(low, entry.imag - half), entry + jax.lax.complex(half, half)
 
-    diag = trees.widen(estimate.diag)
-    both = jax.tree.map(ends, diag, spread, allowance)
-    low, high = (jax.tree.map(lambda _, pair, i=i: pair[i], diag, both) for i in (0, 1))
-    return low, high
+    return trees.unzip(ends, trees.widen(estimate.diag), spread, allowance)
 
 
 def chance_beyond(estimate: Any, tolerances: PyTree) -> jax.Array:

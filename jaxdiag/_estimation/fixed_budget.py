@@ -1,5 +1,6 @@
 """The entry points that spend a number of products fixed in advance."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ from jaxdiag._estimation.run import Run, prepare
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.traces import for_trace
+from jaxdiag.operators._blocks import off_diagonal
 from jaxdiag.operators._convert import as_operator
 
 
@@ -23,6 +26,7 @@ def diag_estimate(
     method: Method = Hutchinson(),
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    offset: int = 0,
 ) -> PyTree:
     r"""Estimates the diagonal of a square matrix from `m` products with it.
 
@@ -41,6 +45,8 @@ def diag_estimate(
         chunk_size: At most how many probes are `vmap`ped at a time. `None` chooses from the
             operator and the backend. It changes the result by rounding alone.
         mesh: Devices to spread the probes over.
+        offset: Which diagonal, as in `jnp.diagonal`, for an input that is one vector. `RowNorms`
+            and `XNysDiag` take only 0.
 
     Returns:
         The diagonal, with the structure and shapes of the input and the dtype of the product.
@@ -55,7 +61,9 @@ def diag_estimate(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, m = checks.key_and_budget(key, m)
-    return prepare(matvec_fn, key, like, method, Request(m)).call(_diagonal, chunk_size, mesh, m=m)
+    return prepare(matvec_fn, key, like, method, Request(m), offset=offset).call(
+        _diagonal, chunk_size, mesh, m=m
+    )
 
 
 def diag_with_error(
@@ -67,12 +75,18 @@ def diag_with_error(
     method: Method = Hutchinson(),
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    offset: int = 0,
+    reduce: Callable[[PyTree], PyTree] | None = None,
 ) -> Estimate:
     r"""`diag_estimate`'s diagonal, with error bars that cost no further product.
 
     For Hutchinson's samples $x_k = g_k \odot A g_k$, the squared standard error is
     $\sum_k |x_k - \bar x|^2 / (m(m-1))$. Its sum over the entries is an unbiased estimate of the
     mean squared error. The arguments are those of `diag_estimate`; `m` must be at least 2.
+
+    Args:
+        reduce: A linear function of the diagonal, such as `jnp.sum`. The result is then that
+            quantity, with error bars that count the correlation between the entries.
 
     Examples:
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
@@ -90,7 +104,9 @@ def diag_with_error(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, m = checks.key_and_budget(key, m)
-    run = prepare(matvec_fn, key, like, method, Request(m, with_error=True))
+    run = prepare(
+        matvec_fn, key, like, method, Request(m, with_error=True), offset=offset, reduce=reduce
+    )
     return run.call(_with_error, chunk_size, mesh, m=m)
 
 
@@ -100,6 +116,7 @@ def diag_exact(
     like: Any = None,
     chunk_size: int | None = None,
     mesh: jax.sharding.Mesh | None = None,
+    offset: int = 0,
 ) -> PyTree:
     r"""The exact diagonal, $A_{ii} = e_i^\top A e_i$, from $n$ products and no $n \times n$ array.
 
@@ -113,9 +130,49 @@ def diag_exact(
     Reference:
         `jnp.diag` gives the same values from the dense matrix.
     """
-    return Run(as_operator(matvec_fn, like).bare(), Exact(), None).call(
-        _diagonal, chunk_size, mesh, m=0
+    operator = as_operator(matvec_fn, like)
+    if offset := checks.offset(offset):
+        operator, _ = off_diagonal(operator, offset)
+    return Run(operator.bare(), Exact(), None).call(_diagonal, chunk_size, mesh, m=0)
+
+
+def trace_estimate(
+    matvec_fn: Any,
+    key: jax.Array,
+    m: int,
+    *,
+    like: Any = None,
+    method: Method = Hutchinson(),
+    chunk_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    offset: int = 0,
+) -> jax.Array:
+    r"""Estimates the trace from `m` products, as a scalar of at least float32.
+
+    It is the sum of `diag_estimate`, whose arguments it takes: by default $\frac1m \sum_k
+    g_k^\top A g_k$. `XDiag` becomes XTrace, which needs no adjoint, `XNysDiag` becomes XNysTrace,
+    and `Auto` chooses among those. For an error bar, give `diag_with_error` a `reduce`.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd
+        >>> A = jnp.outer(jnp.arange(1.0, 51.0), jnp.ones(50))
+        >>> print(f"{jd.trace_estimate(A, jax.random.key(0), 8, method=jd.XDiag()):.0f}")
+        1275
+
+    Reference:
+        Epperly, Tropp and Webber, "XTrace: Making the most of every sample in stochastic trace
+        estimation", 2024.
+    """
+    key, m = checks.key_and_budget(key, m)
+    run = prepare(matvec_fn, key, like, for_trace(method), Request(m), offset=offset)
+    return run.call(_trace, chunk_size, mesh, m=m)
+
+
+def _trace(run: Run, *, m: int, **placement: Any) -> jax.Array:
+    total = run.on_devices(
+        lambda method, *tools: trees.total(method.diagonal(*tools, m)), **placement
     )
+    return total.astype(trees.common_dtype(run.result_specs))
 
 
 def _diagonal(run: Run, *, m: int, **placement: Any) -> PyTree:

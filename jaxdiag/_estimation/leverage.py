@@ -76,7 +76,7 @@ def leverage(
 
     method: Any
     if size <= m:
-        product, method = stacked.forward, ExactShares(float(rtol), bool(complement))
+        product, method = _hat.checked_product(stacked), ExactShares(float(rtol), bool(complement))
     elif m < 2:
         raise ValueError("`m` is 1, too few solves for leverages with error bars. Pass at least 2.")
     else:

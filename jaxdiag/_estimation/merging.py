@@ -12,8 +12,10 @@ from jaxdiag._estimation.result import NO_RUN, NUM_RUN_IDS, Estimate, from_summa
 from jaxdiag._sampling.summary import (
     Kind,
     Summary,
+    Trait,
     base_kind,
     common_traits,
+    has,
     summarize,
     weighted_mean,
 )
@@ -77,14 +79,17 @@ def _as_one_run(a: Summary, b: Summary, mean: Summary, m: jax.Array, n: jax.Arra
     parts = map(trees.multiply, (a.stderr, b.stderr, gap), map(jnp.sqrt, weights))
     stderr = jax.tree.map(lambda *leaves: functools.reduce(jnp.hypot, leaves), *parts)
     m, n = m.astype(jnp.float32), n.astype(jnp.float32)
-    return summarize(
+    pooled = summarize(
         mean.diag,
         stderr,
         mean.num_matvecs,
         Kind.MEAN,
         variance_dof=(m + n - 1) * jnp.minimum(a.variance_dof / (m - 1), b.variance_dof / (n - 1)),
         blind_chance=a.blind_chance * b.blind_chance / 2,
-    )._replace(rounding=mean.rounding, kind=Kind.MEAN.value | common_traits(a.kind, b.kind))
+    )
+    kind = Kind.MEAN.value | common_traits(a.kind, b.kind)
+    error_dof = jnp.where(has(kind, Trait.REDUCED), 1, pooled.error_dof)
+    return pooled._replace(rounding=mean.rounding, kind=kind, error_dof=error_dof)
 
 
 def _widened(estimate: Estimate) -> Summary:

@@ -4,13 +4,15 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Request
-from jaxdiag._programs import compiling, failures
+from jaxdiag._programs import compiling, failures, linearity
 from jaxdiag._programs.program import Program, trace
 from jaxdiag._sampling.products import Draw, ProbeSource, Products
+from jaxdiag.operators._blocks import off_diagonal
 from jaxdiag.operators._convert import as_operator
 from jaxdiag.operators._operator import Operator
 
@@ -21,10 +23,11 @@ class Run(NamedTuple):
     operator: Operator
     method: Method
     source: ProbeSource | None
+    reduction: Program | None = None
 
     @property
     def result_specs(self) -> PyTree:
-        return self.operator.product.result_specs
+        return (self.reduction or self.operator.product).result_specs
 
     @property
     def key(self) -> jax.Array:
@@ -65,7 +68,7 @@ class Run(NamedTuple):
         """`fn(method, products, draw, *args)`, alike on every device of `mesh`."""
 
         def local(run: Run, *args: PyTree) -> PyTree:
-            products = Products(run.operator, chunk_size, mesh)
+            products = Products(run.operator, chunk_size, mesh, run.reduction)
             return fn(run.method, products, run.source and Draw(run.source, products), *args)
 
         if mesh is not None:
@@ -91,11 +94,24 @@ class Either(NamedTuple):
 
 
 def prepare(
-    matvec_fn: Any, key: jax.Array, like: Any, method: Method, request: Request
+    matvec_fn: Any,
+    key: jax.Array,
+    like: Any,
+    method: Method,
+    request: Request,
+    *,
+    offset: Any = 0,
+    reduce: Any = None,
 ) -> Run | Either:
     check_method(method)
     operator = as_operator(matvec_fn, like, study=method.reads_neighbours)
+    if offset := checks.offset(offset):
+        # A scale or colours that do not fit are then told of in the user's own shapes.
+        block, columns = off_diagonal(operator, offset)
+        method.on_columns(slice(None)).check(operator)
+        operator, method = block, method.on_columns(columns)
     method.check(operator)
+    reduction = None if reduce is None else _reduction(reduce, operator)
     if request.budget < (least := method.least_budget(operator, request.with_error)):
         raise ValueError(
             f"`{'max_matvecs' if request.is_open else 'm'}` is {request.budget}, too few products "
@@ -105,7 +121,9 @@ def prepare(
 
     def run(operator: Operator) -> Run:
         chosen, operator = method.prepare(operator, request)
-        return Run(operator, chosen, ProbeSource.create(key, chosen.probes, operator.like))
+        return Run(
+            operator, chosen, ProbeSource.create(key, chosen.probes, operator.like), reduction
+        )
 
     factor = operator.parts.factor
     if not (method.falls_back and factor and factor.exists):
@@ -114,6 +132,18 @@ def prepare(
     if trees.is_traced(exists):
         return Either(exists, run(operator), run(operator.bare()))
     return run(operator if exists else operator.bare())
+
+
+def _reduction(reduce: Any, operator: Operator) -> Program:
+    checks.function(reduce, "reduce", "a linear function of the diagonal, such as jnp.sum")
+    specs = operator.product.result_specs
+    program = trace(reduce, jax.tree.map(lambda x: trees.spec(x, trees.wide_dtype(x.dtype)), specs))
+    results = jax.tree.leaves(program.result_specs)
+    if not results or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in results):
+        raise ValueError(
+            "`reduce` is not linear: it returns nothing, or integers. Pass sums of entries."
+        )
+    return linearity.linear_or_nan(program, "reduce")
 
 
 def check_method(method: Any) -> None:

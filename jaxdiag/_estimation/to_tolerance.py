@@ -1,5 +1,6 @@
 """The entry point that spends products until the error is small enough."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation import progress
 from jaxdiag._estimation.confidence import Level, chance_beyond, radius
 from jaxdiag._estimation.result import (
@@ -37,6 +39,7 @@ def diag_to_tolerance(
     mesh: jax.sharding.Mesh | None = None,
     progress: bool = False,
     per_entry: bool = False,
+    reduce: Callable[[PyTree], PyTree] | None = None,
 ) -> Estimate:
     r"""Spends products until $\|\hat d - d\|_2 \le \text{atol} + \text{rtol}\,\|d\|_2$ is likely.
 
@@ -52,6 +55,7 @@ def diag_to_tolerance(
         progress: Whether to show a bar, which needs the `progress` extra.
         per_entry: Asks instead that $|\hat d_i - d_i| \le \text{atol} + \text{rtol}\,|d_i|$ for
             every entry at once.
+        reduce: As for `diag_with_error`. The tolerance is then for the reduced quantity.
 
     Returns:
         The last estimate. It has `converged=False` if the budget ran out first, or if the
@@ -77,7 +81,7 @@ def diag_to_tolerance(
             "or use diag_with_error to spend a fixed budget."
         )
     request = Request(budget, with_error=True, is_open=True, per_entry=bool(per_entry))
-    run = prepare(matvec_fn, key, like, method, request)
+    run = prepare(matvec_fn, key, like, method, request, reduce=reduce)
     goal = _Goal(atol, rtol, delta)
     return run.call(_to_tolerance, chunk_size, mesh, goal, request=request, show=bool(progress))
 

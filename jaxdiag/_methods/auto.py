@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
+from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.auto_factored import GROUP, AutoFactor, AutoRoot, pilot_size
 from jaxdiag._methods.colored import OwnColors
 from jaxdiag._methods.exact import Exact
@@ -82,9 +83,15 @@ class Auto(Deflating):
             return _with_factor(operator, factor, request)
         if m < min(_LEAST_TO_CHOOSE, size):
             return Hutchinson(), operator.bare()
+        return self, self._on_products(operator)
+
+    def _on_products(self, operator: Operator) -> Operator:
         if operator.symmetric or self.psd:
-            return self, Operator.of(operator.product, symmetric=True)
-        return self, operator.bare(adjoint=adjoint_or_none(operator))
+            return Operator.of(operator.product, symmetric=True)
+        return operator.bare(adjoint=adjoint_or_none(operator))
+
+    def on_columns(self, columns: slice) -> Method:
+        return dataclasses.replace(self, psd=False)
 
     def room(self, m: int) -> tuple[int, int]:
         return m // 2 * 2, m // 2
@@ -95,7 +102,7 @@ class Auto(Deflating):
             sketch = sketcher.multiply(sketch, signs, 2 * half)
             columns = sketcher.columns(sketch, signs, 2 * half, sketcher.width)
             samples, is_psd = self._with_probes(columns, columns.with_probes(columns.images))
-            return sketch, pool(samples, columns, blend=True, is_valid=is_psd)
+            return sketch, self._pool(samples, columns, is_psd)
 
         def choose(sketch: Sketch) -> tuple[Sketch, jax.Array]:
             sketch = sketcher.measure(sketch)
@@ -119,15 +126,26 @@ class Auto(Deflating):
         overlaps = Overlaps(sketch.basis.coordinates, core[sketcher.split :, : sketcher.split])
 
         def with_adjoint() -> tuple[Samples, jax.Array]:
-            common, varying = xdiag_samples(
+            common, varying = self._with_coimages(
                 first, sketch.basis, sketcher.coimages(sketch), overlaps
             )
             return Samples(common, stacks.padded(varying, sketcher.width)), jnp.array(True)
 
         samples, is_valid = jax.lax.cond(
-            deflates & overlaps.agree, with_adjoint, lambda: self._with_probes(columns, core)
+            deflates & self._fits(overlaps), with_adjoint, lambda: self._with_probes(columns, core)
         )
-        return sketch, pool(samples, columns, blend=True, is_valid=is_valid)
+        return sketch, self._pool(samples, columns, is_valid)
+
+    def _pool(self, samples: Samples, columns: Columns, is_valid: jax.Array) -> Deflated:
+        return pool(samples, columns, blend=True, is_valid=is_valid)
+
+    def _fits(self, overlaps: Overlaps) -> jax.Array:
+        return overlaps.agree
+
+    def _with_coimages(
+        self, columns: Columns, basis: Basis, coimages: Stack, overlaps: Overlaps
+    ) -> Samples:
+        return xdiag_samples(columns, basis, coimages, overlaps)
 
     def _with_probes(self, columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
         samples, is_psd = nystrom_samples(columns, core)

@@ -24,7 +24,7 @@ from jaxdiag._sampling.deflated_squares import (
 from jaxdiag._sampling.groups import positive_nystrom
 from jaxdiag._sampling.products import Draw, Products
 from jaxdiag._sampling.sketch import Columns, sign_stack
-from jaxdiag._sampling.summary import Kind, Summary, Trait, common_traits
+from jaxdiag._sampling.summary import Kind, Summary, common_traits
 from jaxdiag._sampling.tallies import Design, Tally
 from jaxdiag.operators._operator import RootPair
 
@@ -61,26 +61,24 @@ class AutoRoot(Rounds):
         has_root, skipped = pairs.is_valid.all(), self.block + self._num_aimed(products)
 
         def cast(summary: Summary) -> Summary:
-            return summary._replace(
-                diag=trees.cast_like(summary.diag, stacks.zero_column(pairs.twice))
-            )
+            return _in_types(summary, products)
 
         def by_deflation() -> Summary:
             deflated, is_accurate = from_symmetric_root(
                 Columns.of(signs, pairs.once, skipped), pairs.twice, GROUP
             )
+            like = stacks.zero_column(pairs.twice)
             deflated = deflated._replace(
-                diag=trees.cast_like(deflated.diag, stacks.zero_column(pairs.twice))
+                diag=trees.cast_like(deflated.diag, like),
+                deviations=trees.cast_like(deflated.deviations, like),
             )
             deflated = lax.cond(
                 has_root & is_accurate,
                 lambda: deflated,
                 lambda: positive_nystrom(Columns.of(signs, pairs.twice, skipped), has_root, GROUP),
             )
-            return (
-                weighted(deflated, products)
-                .summary(self.size)
-                .with_trait(Trait.NONNEGATIVE, has_root)
+            return cast(
+                weighted(deflated, products).summary(self.size, products.reduction, has_root)
             )
 
         if not self.block:
@@ -165,14 +163,14 @@ class AutoRoot(Rounds):
             )
             if factor.weights:
                 parts = [trees.conj_multiply(weights, part) for part in parts]
-            return Tally.of(self.design, number, *parts)
+            return Tally.of(self.design, number, *parts, products.reduction)
 
         columns = jnp.arange(self.size), signs, pairs.once, pairs.twice
         start = trees.zeros(jax.eval_shape(lambda: tally(*trees.take(columns, 0))))
         total, _ = lax.scan(
             lambda total, column: (trees.add(total, tally(*column)), None), start, columns
         )
-        return total.summary(self.design, factor.bias).with_trait(Trait.NONNEGATIVE, has_root)
+        return total.summary(self.design, factor.bias, products.reduction, has_root)
 
 
 @jax.tree_util.register_dataclass
@@ -199,18 +197,12 @@ class AutoFactor(Rounds):
                 (signs, pilot.images),
                 (more, trees.cast_like(products.stack(more), pilot.images)),
             )
-            return (
-                positive_nystrom(Columns.of(*both), jnp.array(True))
-                .summary(self.size)
-                .with_trait(Trait.NONNEGATIVE)
-            )
+            deflated = positive_nystrom(Columns.of(*both), jnp.array(True))
+            return _in_types(deflated.summary(self.size, products.reduction, True), products)
 
         def by_squares() -> Summary:
             summary = self.squares.summary(noise, draw.of(noise, first + block), self.size - block)
-            like = stacks.zero_column(pilot.images)
-            return summary._replace(
-                diag=trees.cast_like(summary.diag, like),
-                stderr=trees.cast_like(summary.stderr, jax.tree.map(jnp.real, like)),
+            return _in_types(summary, products)._replace(
                 num_matvecs=jnp.int32(self.size),
                 kind=Kind.UNBIASED.value | common_traits(summary.kind, summary.kind),
             )
@@ -235,3 +227,12 @@ class AutoFactor(Rounds):
         if not isinstance(self.squares, MeanSquare):
             return overlap * self.size > 4
         return (heaviness > _HEAVY_DIAGONAL) | (overlap * self.size > 4)
+
+
+def _in_types(summary: Summary, products: Products) -> Summary:
+    """So that the branches of a choice agree."""
+    like = trees.zeros(products.reported_specs)
+    return summary._replace(
+        diag=trees.cast_like(summary.diag, like),
+        stderr=trees.cast_like(summary.stderr, jax.tree.map(jnp.real, like)),
+    )

@@ -62,6 +62,14 @@ class Colored(Averaging):
         for leaf in map(_integers, jax.tree.leaves(self.colors)):
             checks.entries(leaf, "colors", 0, self.cost)
 
+    def on_columns(self, columns: slice) -> Method:
+        if self.squares:
+            raise ValueError(
+                "`offset` was given with RowNorms, whose squares give the main diagonal alone. "
+                "Use Hutchinson, Probing, XDiag or Auto."
+            )
+        return dataclasses.replace(self, colors=trees.take(self.colors, columns))
+
     def with_colors(
         self, like: PyTree, neighbours: Neighbours | None, request: Request, bias: float = 0.0
     ) -> Method:
@@ -102,9 +110,9 @@ class Colored(Averaging):
         return jax.tree.map(lambda fits, leaf: jnp.where(fits, leaf, jnp.nan), fits, sample)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        summary = summarize_samples(
-            diag, stderr, count * self.cost, count, Kind.UNBIASED, self.probes
-        )
+        return summarize_samples(diag, stderr, count * self.cost, count, Kind.UNBIASED, self.probes)
+
+    def of_entries(self, summary: Summary) -> Summary:
         # Rounds are few, so entries vouch for each other as far as the error is seen to spread.
         free = summary.variance_dof * jnp.sqrt(summary.error_dof)
         summary = summary._replace(variance_dof=free, blind_chance=jnp.exp2(-free))
@@ -130,13 +138,17 @@ class OwnColors(Rounds):
             image = kernel.apply(probe)
             terms = tallies.term(probe, image, self.squares)
             return Tally.of(
-                design, number, terms, terms if self.squares else jax.tree.map(jnp.abs, image)
+                design,
+                number,
+                terms,
+                terms if self.squares else jax.tree.map(jnp.abs, image),
+                products.reduction,
             )
 
         total = products.run(
             lambda k: k.loop.sum(lambda number: tally(k, number), self.size), self.size
         )
-        return total.summary(design, self.bias).with_trait(Trait.NONNEGATIVE, self.squares)
+        return total.summary(design, self.bias, products.reduction, self.squares)
 
 
 def _integers(leaf: Any) -> Any:

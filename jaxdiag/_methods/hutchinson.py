@@ -79,6 +79,9 @@ class Hutchinson(Averaging):
                     "numbers, such as 1 / sqrt(maximum(rough_diagonal, floor))."
                 )
 
+    def on_columns(self, columns: slice) -> "Hutchinson":
+        return dataclasses.replace(self, scale=trees.take(self.scale, columns))
+
     def samples(self, kernel: Kernel, draw: Draw) -> Samples:
         def product(probe: PyTree) -> PyTree:
             if self.scale is None:

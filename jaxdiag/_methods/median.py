@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Refinement, blocks_until_next_look
-from jaxdiag._sampling import probes
+from jaxdiag._sampling import probes, reductions
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.products import Draw, Kernel, Products
 from jaxdiag._sampling.summary import Kind, Summary, summarize_samples
@@ -69,19 +69,22 @@ class MedianOfMeans(Method):
         def sums(kernel: Kernel) -> PyTree:
             def one(group: jax.Array) -> PyTree:
                 return kernel.loop.sum(
-                    lambda i: _sample(kernel, draw(i * self._groups + group)), size
+                    lambda i: _sample(products, kernel, draw(i * self._groups + group)), size
                 )
 
             return jax.lax.map(one, jnp.arange(self._groups, dtype=jnp.int32))
 
-        return self._report(products.run(sums, size), size)
+        return self._report(products, products.run(sums, size), size)
 
     def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
         groups, most = self._groups, budget // self._groups
 
         def one_for_each_group(size: Any) -> PyTree:
             return products.run(
-                lambda k: k.loop.map(lambda i: _sample(k, draw(i)), groups, size * groups), groups
+                lambda k: k.loop.map(
+                    lambda i: _sample(products, k, draw(i)), groups, size * groups
+                ),
+                groups,
             )
 
         def advance(state: tuple[PyTree, Any]) -> tuple[Any, Summary]:
@@ -90,12 +93,12 @@ class MedianOfMeans(Method):
             sums = jax.lax.fori_loop(
                 size, grown, lambda i, sums: trees.add(sums, one_for_each_group(i)), sums
             )
-            return (sums, grown), self._report(sums, grown)
+            return (sums, grown), self._report(products, sums, grown)
 
         first = one_for_each_group(0), jnp.int32(1)
-        return Refinement(first, self._report(*first), advance, (most - 1) * groups)
+        return Refinement(first, self._report(products, *first), advance, (most - 1) * groups)
 
-    def _report(self, sums: PyTree, size: Any) -> Summary:
+    def _report(self, products: Products, sums: PyTree, size: Any) -> Summary:
         groups, means = self._groups, trees.divide(sums, size)
         gain = trees.unit_gain(means)
         scaled = trees.multiply(means, gain)
@@ -116,8 +119,9 @@ class MedianOfMeans(Method):
             return trees.sqrt(trees.abs_squared(x[best] - x.mean(0)) + noise)
 
         stderr = trees.divide(jax.tree.map(miss, scaled), gain)
-        return summarize_samples(diag, stderr, groups * size, groups, Kind.BIASED, self.probes)
+        summary = summarize_samples(diag, stderr, groups * size, groups, Kind.BIASED, self.probes)
+        return reductions.marked(summary) if products.reduction else summary
 
 
-def _sample(kernel: Kernel, probe: PyTree) -> PyTree:
-    return trees.conj_multiply(probe, kernel.apply(probe))
+def _sample(products: Products, kernel: Kernel, probe: PyTree) -> PyTree:
+    return reductions.apply(products.reduction, trees.conj_multiply(probe, kernel.apply(probe)))

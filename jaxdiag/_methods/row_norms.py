@@ -22,7 +22,7 @@ from jaxdiag._sampling.deflated_squares import (
 )
 from jaxdiag._sampling.products import Draw, Products
 from jaxdiag._sampling.sketch import Columns, sign_stack
-from jaxdiag._sampling.summary import Summary, Trait
+from jaxdiag._sampling.summary import Summary
 from jaxdiag.operators._operator import Operator
 
 _LEAST_DEFLATED = 6
@@ -118,7 +118,7 @@ class DeflatedRoot(Rounds):
         deflated = lax.cond(
             is_accurate, lambda: deflated, lambda: deflated_squares(columns, plain, plain.vectors)
         )
-        return weighted(deflated, products).summary(self.size).with_trait(Trait.NONNEGATIVE)
+        return weighted(deflated, products).summary(self.size, products.reduction, True)
 
 
 @jax.tree_util.register_dataclass
@@ -134,4 +134,4 @@ class DeflatedFactor(Rounds):
         basis = factorizations.orthonormalize(trees.multiply(sketch, trees.unit_gain(sketch)))
         projected = trees.multiply(products.stack(basis.vectors), columns.gain)
         deflated = deflated_squares(columns, basis, stacks.in_dtype(projected, basis.recipe.dtype))
-        return deflated.summary(self.size // 3 * 3).with_trait(Trait.NONNEGATIVE)
+        return deflated.summary(self.size // 3 * 3, products.reduction, True)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import failures
 from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._sampling.products import Draw, Kernel, Products
 from jaxdiag._sampling.summary import Kind, Summary, summarize, summarize_samples
@@ -17,7 +16,6 @@ from jaxdiag.operators import _hat
 # Below this, 1 less the known part has lost too many digits, and the probes measure it instead.
 _LEAST_ROOM = 1e3
 _ROUNDING_UNITS = 32
-_NOT_FINITE = "The result is NaN because `design` is not finite. Look for missing values in it."
 
 
 @jax.tree_util.register_dataclass
@@ -55,10 +53,7 @@ class Shares:
             return value.clip(0, 1), room * trees.sqrt(variance)
 
         means = trees.divide(products.run(lambda k: k.loop.sum(lambda i: term(k, i), m), m), m)
-        both = jax.tree.map(entry, self.known, *means)
-        diag, stderr = (
-            jax.tree.map(lambda _, pair, i=i: pair[i], self.known, both) for i in (0, 1)
-        )
+        diag, stderr = trees.unzip(entry, self.known, *means)
         rounding = _ROUNDING_UNITS * float(jnp.finfo(trees.real_dtype(diag)).eps) * trees.norm(diag)
         return summarize_samples(diag, stderr, m, m, Kind.UNBIASED, "gaussian")._replace(
             rounding=rounding
@@ -73,7 +68,7 @@ class ExactShares:
     rtol: float = dataclasses.field(metadata={"static": True})
     complement: bool = dataclasses.field(metadata={"static": True})
 
-    has_checks: ClassVar[bool] = True
+    has_checks: ClassVar[bool] = False
 
     def summary(self, products: Products, draw: Draw, m: int) -> Summary:
         size = trees.size(products.like)
@@ -81,7 +76,7 @@ class ExactShares:
             lambda k: k.loop.map(lambda i: k.apply(basis_vector(k.like, i)), size), size
         )
         diag, condition = _hat.exact_leverages(columns, self.rtol, self.complement)
-        diag = failures.nan_unless(trees.all_finite(columns), diag, _NOT_FINITE)
+        diag = trees.nan_unless(trees.all_finite(columns), diag)
         units = _ROUNDING_UNITS + 4 * condition
         return summarize(
             diag, trees.zeros(diag), size, Kind.EXACT, variance_dof=1e9, rounding_units=units

@@ -31,6 +31,7 @@ class MeanSquare(Averaging):
         return Samples(kernel.loop, sample)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian").with_trait(
-            Trait.NONNEGATIVE
-        )
+        return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian")
+
+    def of_entries(self, summary: Summary) -> Summary:
+        return summary.with_trait(Trait.NONNEGATIVE)

@@ -43,11 +43,14 @@ class XDiag(Deflating):
     def room(self, m: int) -> tuple[int, int]:
         return m // 2 * 2, m // 2
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+    def fill(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Columns]:
         signs = sketcher.signs(sketch, sketcher.split)
         sketch = sketcher.multiply(sketch, signs, m // 2)
         columns = sketcher.columns(sketch, signs, m // 2, sketcher.split)
-        sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, columns, m // 2))
+        return sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, columns, m // 2)), columns
+
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        sketch, columns = self.fill(sketcher, sketch, m)
         coimages = sketcher.coimages(sketch)
         overlaps = Overlaps(sketch.basis.coordinates, columns.with_probes(coimages))
         fits = failures.checked(overlaps.agree, WRONG_ADJOINT, raises=True)

@@ -13,7 +13,7 @@ from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag.operators._operator import Operator
 
-_NOT_PSD = (
+NOT_PSD = (
     "The result is NaN because XNysDiag needs a positive semidefinite matrix, and the products "
     "show that this one is not. Use Auto or XDiag."
 )
@@ -46,15 +46,24 @@ class XNysDiag(Deflating):
     def least_budget(self, operator: Operator, with_error: bool) -> int:
         return min(2, trees.size(operator.like))
 
+    def on_columns(self, columns: slice) -> "XNysDiag":
+        raise ValueError(
+            "`offset` was given with XNysDiag, but a block off the diagonal is not positive "
+            "semidefinite. Use XDiag or Auto."
+        )
+
     def room(self, m: int) -> tuple[int, int]:
         return m, 0
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+    def fill(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Columns]:
         signs = sketcher.signs(sketch, sketcher.width)
         sketch = sketcher.multiply(sketch, signs, m)
-        columns = sketcher.columns(sketch, signs, m, sketcher.width)
+        return sketch, sketcher.columns(sketch, signs, m, sketcher.width)
+
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        sketch, columns = self.fill(sketcher, sketch, m)
         samples, is_psd = nystrom_samples(columns, columns.with_probes(columns.images))
-        is_psd &= failures.checked(is_psd | ~trees.all_finite(samples.common), _NOT_PSD)
+        is_psd &= failures.checked(is_psd | ~trees.all_finite(samples.common), NOT_PSD)
         return sketch, pool(samples, columns, is_valid=is_psd)
 
 

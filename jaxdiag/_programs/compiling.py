@@ -39,6 +39,14 @@ def call(fn: Callable[..., PyTree], *args: PyTree, **static: Hashable) -> PyTree
     return cached(fn, structure, tuple(static.items()))(*leaves)
 
 
+def call_now(fn: Callable[..., PyTree], *args: PyTree, **static: Hashable) -> PyTree:
+    """`call`, with no derivative. Unless `args` are traced, it gives values even inside `jit`."""
+    if trees.is_traced(args):
+        return call(fn, *jax.lax.stop_gradient(args), **static)
+    with jax.core.eval_context():
+        return call(fn, *args, **static)
+
+
 def call_closure(fn: Callable[[], PyTree]) -> PyTree:
     """`fn()`, compiled, with a warning if it gives NaN. It is safe inside a loop on CPU."""
     structure = []

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxdiag._arrays import trees
@@ -27,7 +28,7 @@ _ERROR = "jaxdiag refuses: "
 def checked(holds: Any, message: str, *, raises: bool = False) -> jax.Array:
     """`holds`. If any of it is false and the result is NaN, the user is told `message`."""
     name = (_ERROR if raises else _WARNING) + message
-    if not trees.is_traced(holds) and not holds.all():
+    if not trees.is_traced(holds) and not np.all(np.asarray(holds)):
         _tell(name)
     return checkpoint_name(holds, name)
 

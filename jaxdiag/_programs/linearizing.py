@@ -13,7 +13,7 @@ from jaxdiag._programs import compiling, failures, jaxprs
 from jaxdiag._programs.program import Program, pruned, trace
 
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call"}
-_LINEAR = {"dot_general", "bcoo_dot_general", "convert_element_type", "transpose", "reshape"}
+LINEAR = {"dot_general", "bcoo_dot_general", "convert_element_type", "transpose", "reshape"}
 _LARGEST_MISMATCH = 5e-2
 _NEGLIGIBLE = 1e-4
 _NO_TRANSPOSE = (
@@ -48,8 +48,18 @@ def _transposed(pull: Callable[[PyTree], Any], value: PyTree, tangent: PyTree) -
 
 
 def transpose(forward: Matvec, point: PyTree) -> Matvec:
-    backward = jax.linear_transpose(forward, differentiable(point))
-    return lambda cotangent: sharding.follow(backward(cotangent)[0], point)
+    point = differentiable(point)
+    transposed = jax.linear_transpose(forward, point)
+
+    def backward(cotangent: PyTree) -> PyTree:
+        try:
+            (result,) = transposed(cotangent)
+        except AttributeError:
+            # JAX cannot transpose every use of a reference that it can differentiate.
+            (result,) = jax.vjp(forward, point)[1](cotangent)
+        return sharding.follow(result, point)
+
+    return backward
 
 
 def trace_either_way(
@@ -96,7 +106,7 @@ def reverse(backward: Program, message: str = _NO_TRANSPOSE) -> Matvec:
     """
     (like,) = backward.argument_specs
     adjoint = derive_adjoint(backward)
-    if all(eqn.primitive.name in _LINEAR for eqn in backward.code.equations):
+    if all(eqn.primitive.name in LINEAR for eqn in backward.code.equations):
         return adjoint
 
     def agrees() -> jax.Array:
@@ -117,35 +127,6 @@ def reverse(backward: Program, message: str = _NO_TRANSPOSE) -> Matvec:
     # Among the product's steps the check would repeat inside any solver that it is given to.
     holds = compiling.call_closure(agrees)
     return lambda vector: failures.nan_unless(holds, adjoint(vector), message)
-
-
-def linear_or_nan(program: Program, name: str) -> Program:
-    """`program`, which gives NaN if one test shows that it is not linear."""
-    (like,) = program.argument_specs
-    if all(eqn.primitive.name in _LINEAR for eqn in program.code.equations):
-        return program
-    holds = compiling.call_closure(lambda: looks_linear(program, like))
-    message = f"`{name}` is not linear. Pass a linear function, with no constant term."
-    holds = failures.checked(holds, message, raises=True)
-    return (
-        trace(lambda v: trees.nan_unless(holds, program(v)), like)
-        if trees.is_traced(holds)
-        else program
-    )
-
-
-def looks_linear(fn: Matvec, like: PyTree) -> jax.Array:
-    """Whether f(x) + f(y) = f(x + y) and f(−2x) = −2 f(x) in every leaf, for one x and y."""
-    x = trees.witness(like)
-    y = jax.tree.map(lambda leaf: leaf * leaf * 8 - 1, x)
-    inputs = x, y, trees.add(x, y), trees.multiply(x, -2)
-    images = jax.lax.map(fn, jax.tree.map(lambda *leaves: jnp.stack(leaves), *inputs))
-
-    def fails(f: jax.Array) -> jax.Array:
-        f = trees.widen(jax.lax.stop_gradient(f))
-        return trees.norm((f[0] + f[1] - f[2], 2 * f[0] + f[3])) > _LARGEST_MISMATCH * trees.norm(f)
-
-    return ~jnp.stack([fails(leaf) for leaf in jax.tree.leaves(images)]).any()
 
 
 def with_adjoint(forward: Matvec, adjoint: Matvec, x: PyTree) -> PyTree:

@@ -1,6 +1,5 @@
 """Colours for a sparsity pattern or an operator."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -52,12 +51,7 @@ def coloring(pattern: Any, distance: int = 1, *, num_colors: int | None = None) 
     reach = step
     for _ in range(distance - 1):
         reach = reach @ step
-    colors = np.full(reach.shape[0], -1, np.int32)
-    # The best-connected go first, while most colours are still free.
-    for node in np.argsort(-np.diff(reach.indptr), kind="stable").tolist():
-        taken = set(colors[reach.indices[reach.indptr[node] : reach.indptr[node + 1]]].tolist())
-        colors[node] = next(color for color in itertools.count() if color not in taken)
-    return colors
+    return _neighbours.greedy_colors(reach)
 
 
 class Colors(NamedTuple):
@@ -77,8 +71,4 @@ def colors_for(neighbours: Neighbours | None, like: PyTree, count: int) -> Color
         return Colors(None)
     if count not in neighbours.colorings:
         neighbours.colorings[count] = spread_colors(neighbours.links, count)
-    specs, treedef = trees.flatten(like)
-    parts = np.split(neighbours.colorings[count], np.cumsum([spec.size for spec in specs])[:-1])
-    return Colors(
-        treedef.unflatten(x.reshape(spec.shape) for x, spec in zip(parts, specs, strict=True))
-    )
+    return Colors(trees.split_like(neighbours.colorings[count], like))

@@ -84,4 +84,5 @@ def weighted(result: Deflated, products: Products) -> Deflated:
     return result._replace(
         diag=trees.conj_multiply(weights, result.diag),
         stderr=trees.conj_multiply(weights, result.stderr),
+        deviations=jax.vmap(lambda column: trees.conj_multiply(weights, column))(result.deviations),
     )

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import sharding, trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._sampling import reductions
 from jaxdiag._sampling.products import Kernel, Products
 from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
 
@@ -34,6 +35,8 @@ def exact_summary(products: Products, already_spent: Any = 0, squares: bool = Fa
     summary = summarize(
         diag, stderr, spent, Kind.EXACT, variance_dof=1e9, rounding_units=1 + 7 * squares
     )
+    if products.reduction:
+        return reductions.of_entries(products.reduction, summary)
     return summary.with_trait(Trait.NONNEGATIVE, squares)
 
 

@@ -15,8 +15,10 @@ from jax import lax
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs.program import Program
+from jaxdiag._sampling import reductions
 from jaxdiag._sampling.sketch import Columns
-from jaxdiag._sampling.summary import Kind, Summary, summarize
+from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
 
 # The variance that the spread misses, over the variance that it shows, where the approximation
 # matters. It is 1 when each pair of samples shares its terms in full.
@@ -40,8 +42,12 @@ class Deflated(NamedTuple):
     stderr: PyTree
     num_samples: jax.Array
     hidden: jax.Array  # the variance that their spread misses, over that which it shows
+    # Each entry's standard error is the 2-norm of its row. Only a reduction reads it.
+    deviations: Stack
 
-    def summary(self, num_matvecs: Any) -> Summary:
+    def summary(
+        self, num_matvecs: Any, reduction: Program | None, is_nonnegative: Any = False
+    ) -> Summary:
         free = self.num_samples.astype(jnp.float32) - 1
         summary = summarize(
             self.diag,
@@ -52,6 +58,11 @@ class Deflated(NamedTuple):
             blind_chance=jnp.exp2(-free),
             rounding_units=_ROUNDING_UNITS,
         )
+        if reduction:
+            deviations = jax.vmap(functools.partial(reductions.apply, reduction))(self.deviations)
+            summary = summary._replace(variance_dof=reductions.fewer_dof(free))
+            return reductions.of_entries(reduction, summary, reductions.lengths(deviations))
+        summary = summary.with_trait(Trait.NONNEGATIVE, is_nonnegative)
         most = _MOST_ERROR_DOF * (_HIDDEN_VARIANCE / jnp.maximum(self.hidden, 1e-6)) ** 2
         return summary._replace(error_dof=jnp.minimum(summary.error_dof, most.astype(jnp.float32)))
 
@@ -89,7 +100,17 @@ def pool(
     hidden = _ratio(hidden * (1 - share) ** 2, squares(totals))
     factor = (1 + hidden) / (count * jnp.maximum(count - 1, 1))
     stderr = jax.tree.map(lambda x: trees.sqrt(squares(x) * factor) / columns.gain, sums)
-    return Deflated(jax.tree.map(mean, samples.common, means), stderr, count, hidden)
+
+    def deviation(
+        sample: jax.Array, sign: jax.Array, image: jax.Array, both: jax.Array
+    ) -> jax.Array:
+        weight, gain = share.astype(both.dtype), columns.gain.astype(both.dtype)
+        plain = sign.astype(both.dtype) * image * gain
+        return ((1 - weight) * (sample - both[:1]) + weight * (plain - both[1:])) / gain
+
+    deviations = jax.tree.map(deviation, samples.varying, columns.signs, columns.images, means)
+    deviations = stacks.weigh(deviations, columns.used * jnp.sqrt(factor))
+    return Deflated(jax.tree.map(mean, samples.common, means), stderr, count, hidden, deviations)
 
 
 def _moments(samples: Stack, columns: Columns) -> tuple[PyTree, PyTree]:

@@ -16,18 +16,29 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs.program import Program
+from jaxdiag._sampling import reductions
 from jaxdiag._sampling.loop import Loop, even_chunk_size
 
 # Leaves room above for outliers, and far more below for entries much smaller than the largest.
 _SCALED_EXPONENT = 20
 # A slope fitted to fewer samples can be wild, and is then no good as a shift.
 _LEAST_REGRESSION_HEAD = 4
+# Under a reduction, the shift's own error adds to the spread.
+_LEAST_REDUCED_HEAD = 16
 
 
 class Samples(NamedTuple):
     loop: Loop
     sample: Callable[[jax.Array], tuple[PyTree, PyTree]]
     has_regressor: bool = False
+    # With a regressor: the linear function of the slopes whose error is wanted.
+    reduction: Program | None = None
+
+    def reduced(self, reduction: Program | None) -> "Samples":
+        if reduction is None or self.has_regressor:
+            return self._replace(reduction=reduction)
+        return Samples(self.loop, lambda i: (reductions.apply(reduction, self.sample(i)[0]), None))
 
 
 class Sums(NamedTuple):
@@ -61,7 +72,8 @@ def gather(samples: Samples, count: int) -> Moments:
     # A whole chunk, unless every device would repeat it or it would otherwise never be stored.
     is_costly = samples.loop.mesh is not None or local.backend.one_pass
     size = 1 if is_costly else even_chunk_size(count, local.chunk_size)
-    size = min(max(size, _LEAST_REGRESSION_HEAD if samples.has_regressor else 1), count)
+    least = _LEAST_REDUCED_HEAD if samples.reduction else _LEAST_REGRESSION_HEAD
+    size = min(max(size, least if samples.has_regressor else 1), count)
     head = local.map(samples.sample, size)
 
     def summed(stacks: PyTree) -> PyTree:
@@ -70,7 +82,11 @@ def gather(samples: Samples, count: int) -> Moments:
     products, weights = summed(_products_and_weights(*head))
     shift = jax.lax.stop_gradient(_slope(products, weights, size))
     gain = jax.tree.map(lambda leaf: trees.unit_gain(leaf, _SCALED_EXPONENT), head[0])
-    sums = summed(jax.vmap(lambda sample: _terms(shift, gain, *sample))(head))
+    if samples.reduction:
+        # One gain for all leaves, since the reduction mixes them.
+        common = trees.unit_gain(head[0])
+        gain = jax.tree.map(lambda _: common, gain)
+    sums = summed(jax.vmap(lambda sample: _terms(shift, gain, *sample, samples.reduction))(head))
     moments = Moments(shift, gain, sums, jnp.int32(size))
     return extend(moments, samples, count - size) if count > size else moments
 
@@ -80,10 +96,11 @@ def extend(moments: Moments, samples: Samples, count: int, repeats: Any = None) 
     shift, gain, sums, start = moments
 
     # As the two parts of a complex number, both sums come from one pass.
-    packs = samples.loop.backend.one_pass and not any(map(trees.is_complex, jax.tree.leaves(shift)))
+    is_real = not any(map(trees.is_complex, jax.tree.leaves(shift)))
+    packs = samples.loop.backend.one_pass and is_real and not samples.reduction
 
     def term(index: jax.Array) -> PyTree:
-        terms = _terms(shift, gain, *samples.sample(index))
+        terms = _terms(shift, gain, *samples.sample(index), samples.reduction)
         return (jax.tree.map(jax.lax.complex, *terms[:2]), terms.weights) if packs else terms
 
     more = samples.loop.sum(term, count, start, repeats=repeats)
@@ -93,9 +110,11 @@ def extend(moments: Moments, samples: Samples, count: int, repeats: Any = None) 
     return Moments(shift, gain, trees.add(sums, more), num_samples)
 
 
-def mean_and_stderr(moments: Moments) -> tuple[PyTree, PyTree]:
+def mean_and_stderr(moments: Moments, reduction: Program | None) -> tuple[PyTree, PyTree]:
     shift, gain, (products, squares, weights), count = moments
     slope = _slope(products, weights, count)
+    if reduction and weights is not None:
+        return _reduced_slope(moments, slope, reduction)
     explained = jax.tree.map(jnp.real, trees.conj_multiply(slope, products))
     variance = _slope(trees.divide(trees.subtract(squares, explained), count - 1), weights, count)
 
@@ -107,11 +126,26 @@ def mean_and_stderr(moments: Moments) -> tuple[PyTree, PyTree]:
     return diag, jax.tree.map(stderr, variance, slope, squares, gain)
 
 
-def _terms(shift: PyTree, gain: PyTree, response: PyTree, regressor: PyTree) -> Sums:
+def _reduced_slope(moments: Moments, slope: PyTree, reduction: Program) -> tuple[PyTree, PyTree]:
+    """To first order, a sample moves each slope by conj(w) r over the count, since E|w|² = 1."""
+    shift, gains, (products, squares, _), count = moments
+    gain = jax.tree.leaves(gains)[0]
+    explained = trees.divide(
+        jax.tree.map(trees.abs_squared, reductions.apply(reduction, products)), count
+    )
+    variance = trees.divide(trees.divide(trees.subtract(squares, explained), count), count - 1)
+    diag = reductions.apply(reduction, trees.add(shift, trees.divide(slope, gain)))
+    return diag, trees.divide(jax.tree.map(trees.sqrt, variance), gain)
+
+
+def _terms(
+    shift: PyTree, gain: PyTree, response: PyTree, regressor: PyTree, reduction: Program | None
+) -> Sums:
     fit = shift if regressor is None else trees.map_promoted(jnp.multiply, shift, regressor)
     residual = jax.tree.map(trees.multiply, trees.subtract(response, fit), gain)
     products, weights = _products_and_weights(residual, regressor)
-    return Sums(products, jax.tree.map(trees.abs_squared, residual), weights)
+    spread = reductions.apply(reduction, products) if reduction else residual
+    return Sums(products, jax.tree.map(trees.abs_squared, spread), weights)
 
 
 def _products_and_weights(response: PyTree, regressor: PyTree) -> tuple[PyTree, PyTree]:

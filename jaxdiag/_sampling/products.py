@@ -34,8 +34,14 @@ class Products:
     """An operator made ready for a loop: its products come in at least float32."""
 
     def __init__(
-        self, operator: Operator, chunk_size: int | None, mesh: jax.sharding.Mesh | None
+        self,
+        operator: Operator,
+        chunk_size: int | None,
+        mesh: jax.sharding.Mesh | None,
+        reduction: Program | None = None,
     ) -> None:
+        """`reduction` is the linear function of the diagonal that is wanted, if it is not all."""
+        self.reduction = reduction
         self.operator, self.like, self.mesh = operator, operator.like, mesh
         self.result_specs = operator.product.result_specs
         programs = [operator.product, *filter(None, [operator.parts.adjoint])]
@@ -48,9 +54,15 @@ class Products:
     def has_adjoint(self) -> bool:
         return self.operator.symmetric or self.operator.parts.adjoint is not None
 
+    @property
+    def reported_specs(self) -> PyTree:
+        """The types of a summary's `diag`."""
+        specs = self.reduction.result_specs if self.reduction else self.result_specs
+        return jax.tree.map(lambda x: trees.spec(x, trees.wide_dtype(x.dtype)), specs)
+
     def of(self, program: Program) -> "Products":
         """The products with one of the operator's other parts. Call this outside any loop."""
-        return Products(Operator.of(program), self._chunk_size, self.mesh)
+        return Products(Operator.of(program), self._chunk_size, self.mesh, self.reduction)
 
     def run(self, fn: Callable[[Kernel], PyTree], count: int) -> PyTree:
         """`fn`, which makes at most `count` products at a time, for the backend at hand."""

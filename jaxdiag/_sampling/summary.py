@@ -31,6 +31,8 @@ class Trait(enum.IntFlag):
     # From few rounds of colours. Each entry has variance_dof / √error_dof degrees of freedom.
     COLORED = 16
     AT_MOST_ONE = 32
+    # A linear function of the diagonal, so that error_dof is 1.
+    REDUCED = 64
 
 
 def base_kind(kind: Any) -> Any:
@@ -128,7 +130,10 @@ def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
 
 def common_traits(a: jax.Array, b: jax.Array) -> jax.Array:
     """Those of a mean of two estimates of these kinds."""
-    return a & b & (Trait.NONNEGATIVE | Trait.AT_MOST_ONE).value | (a | b) & Trait.COLORED.value
+    return (
+        a & b & (Trait.NONNEGATIVE | Trait.AT_MOST_ONE).value
+        | (a | b) & (Trait.COLORED | Trait.REDUCED).value
+    )
 
 
 def _least_dof(stderr: PyTree) -> jax.Array:

@@ -11,8 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs.program import Program
+from jaxdiag._sampling import reductions
 from jaxdiag._sampling.products import Draw
 from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
 
@@ -69,19 +71,54 @@ class Tally(NamedTuple):
     gap: PyTree  # the repeated colours' first terms less their second
     size: PyTree
     roots: PyTree  # of the images' sizes, in which the many small ones count
+    # With a reduction: that of each repeated colour's gap, as a stack.
+    reduced_gaps: PyTree
 
     @classmethod
-    def of(cls, design: Design, number: jax.Array, terms: PyTree, sizes: PyTree) -> "Tally":
+    def of(
+        cls,
+        design: Design,
+        number: jax.Array,
+        terms: PyTree,
+        sizes: PyTree,
+        reduction: Program | None,
+    ) -> "Tally":
         """For one probe. `sizes` is what it adds to each entry's scale, in the units of `terms`."""
         is_first, is_second = number < design.repeats, number >= design.colors
         weight = jnp.where(is_first | is_second, 0.5, 1.0)
         side = jnp.where(is_first, 1.0, jnp.where(is_second, -1.0, 0.0))
         roots = jax.tree.map(lambda size: jnp.sqrt(jnp.sqrt(size)), jax.lax.stop_gradient(sizes))
-        return cls(
-            *map(trees.multiply, (terms, terms, sizes, roots), (weight, side, weight, weight))
+        gaps = None
+        if reduction:
+            slots = jnp.where(jnp.arange(design.repeats) == number % design.colors, side, 0)
+            gaps = stacks.weigh(
+                stacks.repeat(reductions.apply(reduction, terms), design.repeats), slots
+            )
+        return cls._make(
+            (
+                *map(trees.multiply, (terms, terms, sizes, roots), (weight, side, weight, weight)),
+                gaps,
+            )
         )
 
-    def summary(self, design: Design, bias: float = 0.0) -> Summary:
+    def summary(
+        self, design: Design, bias: float, reduction: Program | None, is_nonnegative: Any
+    ) -> Summary:
+        summary = self._of_entries(design, bias)
+        if reduction is None:
+            return summary.with_trait(Trait.NONNEGATIVE, is_nonnegative)
+        # The gaps count the correlations, but are few, and may all miss a small group of entries.
+        gaps = reductions.lengths(jax.lax.stop_gradient(self.reduced_gaps))
+        measured = trees.multiply(gaps, ((design.colors / design.repeats - 0.5) / 2) ** 0.5)
+        least = reductions.if_independent(reduction, summary.stderr)
+        shift = jax.tree.map(lambda x: bias * jnp.abs(x), reductions.apply(reduction, self.size))
+        stderr = jax.tree.map(
+            lambda x, y, z: jnp.hypot(jnp.maximum(x, y), z), measured, least, shift
+        )
+        summary = summary._replace(variance_dof=jnp.float32(design.repeats + 1))
+        return reductions.of_entries(reduction, summary, stderr)
+
+    def _of_entries(self, design: Design, bias: float) -> Summary:
         gap, size, roots = jax.lax.stop_gradient((self.gap, self.size, self.roots))
         entries = max(trees.size(size), 1)
 

@@ -30,8 +30,7 @@ def neighbours(covariance: Program, observe: Program) -> Neighbours | None:
     size = trees.size((covariance.result_specs, observe.result_specs))
     if size not in _SIZES or not _stored.is_readable((covariance, observe)):
         return None
-    with jax.core.eval_context():
-        leaves = jax.tree.leaves(compiling.call(_images, covariance, observe))
+    leaves = jax.tree.leaves(compiling.call_now(_images, covariance, observe))
     rows = np.concatenate([np.real(np.asarray(x)).reshape(_COLUMNS, -1) for x in leaves], 1).T
     lengths = np.linalg.norm(rows.astype(float), axis=1)
     if not np.all(np.isfinite(lengths)) or len(kept := np.flatnonzero(lengths)) < _SIZES.start:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.shapes import nonnegative_like
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import compiling, failures, linearizing
+from jaxdiag._programs import compiling, failures, linearity
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _effects, _least_squares, _sizes
 from jaxdiag.operators._convert import with_transpose
@@ -27,7 +27,7 @@ def stacked(design: Any, like: Any, weights: Any, ridge: Any) -> Design:
     if not (trees.size(columns) and trees.size(rows)):
         raise ValueError("`design` has no rows or no columns. Pass at least one of each.")
     forward, dtype = (
-        linearizing.linear_or_nan(forward, "design"),
+        linearity.linear_or_nan(forward, "design"),
         trees.common_dtype((columns, rows)),
     )
     wide, tall = (jax.tree.map(lambda x: trees.spec(x, dtype), specs) for specs in (columns, rows))
@@ -92,6 +92,16 @@ def split(design: Design, limits: Limits) -> Split:
         return fitted[0], trees.subtract(noise, fitted)[0]
 
     return Split(effect.leverages[0], trace(parts, rows))
+
+
+def checked_product(design: Design) -> Program:
+    message = "The result is NaN because `design` is not finite. Look for missing values in it."
+
+    def product(x: PyTree) -> PyTree:
+        image = design.forward(x)
+        return failures.nan_unless(trees.all_finite(image), image, message)
+
+    return trace(product, *design.forward.argument_specs)
 
 
 def exact_leverages(images: PyTree, rtol: float, complement: bool) -> tuple[PyTree, jax.Array]:

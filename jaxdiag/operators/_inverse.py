@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs.program import Program, trace
-from jaxdiag.operators import _inverse_root, _solvers
+from jaxdiag.operators import _inverse_root, _jacobi, _solvers
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._convert import as_operator
 from jaxdiag.operators._operator import (
@@ -48,8 +48,10 @@ def inverse(
             then knows its factor $A^{-1/2}$, which `Auto` and `RowNorms` use.
         solver: `"cg"`, `"gmres"` or `"bicgstab"`. The default is `"cg"` if `psd`. Otherwise it
             tries that where $A$ looks symmetric, and falls back on `"gmres"`.
-        preconditioner: An approximation of $A^{-1}$: a function, a matrix or an operator. The
-            factor can use one that scales each entry alone; with any other, `Auto` keeps to solves.
+        preconditioner: An approximation of $A^{-1}$: a function, a matrix or an operator.
+            `"jacobi"` uses $A$'s diagonal, which is read from a stored matrix and otherwise found
+            once, as by `diag_sparse`. The factor can use one that scales each entry alone; with
+            any other, `Auto` keeps to solves.
         rtol: The relative residual to aim for: by default 1e-5, or 1e-10 in double precision.
         maxiter: The most iterations, by default about $10n$. GMRES counts restarts of 20
             iterations each, and takes about $n$ of them.
@@ -70,7 +72,14 @@ def inverse(
     dtype = trees.common_dtype((operator.like, operator.product.result_specs))
     plan = _solvers.plan(solver, psd, rtol, maxiter, trees.size(operator.like), dtype)
     helper = None
-    if preconditioner is not None:
+    if isinstance(preconditioner, str):
+        if preconditioner != "jacobi":
+            raise ValueError(
+                f"`preconditioner` is {preconditioner!r}, which is unknown. Pass 'jacobi', a "
+                "function, a matrix or an operator."
+            )
+        helper = _jacobi.jacobi(operator, symmetric or solver == "cg")
+    elif preconditioner is not None:
         helper = as_operator(preconditioner, operator.like, "preconditioner", study=True)
     diagonal = operator.parts.diagonal
     # With no choice made by the user, a stored matrix is scaled by its diagonal.

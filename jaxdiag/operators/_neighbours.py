@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,10 @@ class Neighbours:
         """The colourings found so far, by their number of colours."""
         return {}
 
+    @functools.cached_property
+    def separating_colors(self) -> np.ndarray:
+        return greedy_colors(self.links)
+
     def __repr__(self) -> str:
         return f"Neighbours({self.pattern.nnz} entries)"
 
@@ -74,3 +79,13 @@ def union(a: Neighbours | None, b: Neighbours | None) -> Neighbours | None:
         return a if a == b else Neighbours.of(a.pattern + b.pattern)
     known = a or b
     return None if known is None or known.is_empty else known
+
+
+def greedy_colors(reach: Any) -> np.ndarray:
+    """Few colours that differ between any two entries that a CSR array joins."""
+    colors = np.full(reach.shape[0], -1, np.int32)
+    # The best-connected go first, while most colours are still free.
+    for node in np.argsort(-np.diff(reach.indptr), kind="stable").tolist():
+        taken = set(colors[reach.indices[reach.indptr[node] : reach.indptr[node + 1]]].tolist())
+        colors[node] = next(color for color in itertools.count() if color not in taken)
+    return colors

@@ -11,7 +11,7 @@ from jax import lax
 from jaxdiag._arrays import checks, stacks, trees
 from jaxdiag._arrays.shapes import nonnegative_like
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import compiling, failures, linearizing
+from jaxdiag._programs import compiling, failures, linearity
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _correlations, _sizes, _solvers, _spectral
 from jaxdiag.operators._algebra import lifted
@@ -86,7 +86,7 @@ def posterior(
     may_be_noisy = all(trees.is_traced(x) or np.all(x) for x in jax.tree.leaves(noise))
     model = _Model(
         _in_dtype(covariance.product, states),
-        _in_dtype(linearizing.linear_or_nan(forward, "observe"), states),
+        _in_dtype(linearity.linear_or_nan(forward, "observe"), states),
         _in_dtype(backward, readings),
         nonnegative_like(noise, readings, "noise", "observations"),
     )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol.method import Method, Refinement, Request
+from jaxdiag._sampling import reductions
 from jaxdiag._sampling.exact import exact_diagonal, exact_summary
 from jaxdiag._sampling.leave_one_out import Deflated
 from jaxdiag._sampling.products import Draw, Products
@@ -54,7 +55,7 @@ class Deflating(Method):
         if m >= trees.size(products.like):
             return exact_summary(products)
         sketch, deflated = self._spend_at_once(products, draw, m)
-        return deflated.summary(sketch.num_matvecs)
+        return deflated.summary(sketch.num_matvecs, products.reduction)
 
     def refinement(self, products: Products, draw: Draw, budget: int) -> Refinement:
         ends_exactly = budget >= trees.size(products.like)
@@ -75,14 +76,14 @@ class Deflating(Method):
                 is_full = sketch.num_matvecs == full
                 sketch, banked = trees.select(is_full, (fresh, latest), (sketch, banked))
             sketch, deflated = self.spend(sketcher, sketch, target)
-            latest = deflated.summary(sketch.num_matvecs)
+            latest = deflated.summary(sketch.num_matvecs, products.reduction)
             if rounds > 1:
                 spent, earlier = (s.num_matvecs.astype(s.error.dtype) for s in (latest, banked))
                 latest = weighted_mean(banked, latest, spent / (spent + earlier))
             return (sketch, banked, latest), latest
 
         empty = sketcher.empty().traced()
-        nothing = unknown(trees.take(empty.products, 0))
+        nothing = unknown(reductions.apply(products.reduction, trees.take(empty.products, 0)))
         return Refinement(
             (empty, nothing, nothing),
             nothing,

@@ -50,6 +50,10 @@ class Method(abc.ABC):
         """The method to run and what it runs on. This comes before anything is compiled."""
         return self, operator.bare()
 
+    def on_columns(self, columns: slice) -> "Method":
+        """The method for a block off the diagonal, which holds these of the columns."""
+        return self
+
     def check(self, operator: Operator) -> None:  # noqa: B027
         """Raises if the method cannot work on `operator`."""
 

@@ -62,10 +62,7 @@ class Rounds(Method):
         return Refinement(empty, empty.mean, advance, budget - self.size, is_blank=True)
 
     def _empty(self, products: Products) -> _Pool:
-        wide = jax.tree.map(
-            lambda x: trees.spec(x, trees.wide_dtype(x.dtype)), products.result_specs
-        )
-        nothing = unknown(wide)
+        nothing = unknown(products.reported_specs)
         return _Pool(nothing, nothing.stderr, jnp.int32(0))
 
     def _add(self, pool: _Pool, products: Products, draw: Draw) -> _Pool:

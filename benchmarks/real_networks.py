@@ -1,0 +1,69 @@
+"""Networks of real shapes, as plain functions of a list of layers, with random weights."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Problem(NamedTuple):
+    model_fn: Callable[[Any, jax.Array], jax.Array]
+    params: Any
+    x: jax.Array
+    y: jax.Array
+
+
+class MLP(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for _ in range(2):
+            x = nn.relu(nn.Dense(512)(x))
+        return nn.Dense(10)(x)
+
+
+class ThreeConvThreeDense(nn.Module):
+    """DeepOBS's network for CIFAR-10."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for width, side, padding in ((64, 5, "VALID"), (96, 3, "VALID"), (128, 3, "SAME")):
+            x = nn.relu(nn.Conv(width, (side, side), padding=padding)(x))
+            x = nn.max_pool(x, (3, 3), (2, 2), "SAME")
+        x = nn.relu(nn.Dense(512)(x.reshape(len(x), -1)))
+        return nn.Dense(10)(nn.relu(nn.Dense(256)(x)))
+
+
+class Block(nn.Module):
+    @nn.compact
+    def __call__(self, x: jax.Array, _: None = None) -> tuple[jax.Array, None]:
+        x = x + nn.MultiHeadDotProductAttention(num_heads=4)(nn.LayerNorm()(x))
+        hidden = nn.gelu(nn.Dense(4 * x.shape[-1])(nn.LayerNorm()(x)))
+        return x + nn.Dense(x.shape[-1])(hidden), None
+
+
+class Transformer(nn.Module):
+    blocks: int = 4
+    is_scanned: bool = False
+    width: int = 128
+
+    @nn.compact
+    def __call__(self, tokens: jax.Array) -> jax.Array:
+        x = nn.Embed(1000, self.width)(tokens)
+        x = x + self.param("positions", nn.initializers.normal(0.1), (1, *x.shape[1:]))
+        if self.is_scanned:
+            axes: Any = {"variable_axes": {"params": 0}, "split_rngs": {"params": True}}
+            x, _ = nn.scan(Block, length=self.blocks, **axes)()(x, None)
+        for _ in range(0 if self.is_scanned else self.blocks):
+            x, _ = Block()(x)
+        return nn.Dense(4)(nn.LayerNorm()(x).mean(1))
+
+
+def problem(model: nn.Module, shape: tuple[int, ...], classes: int = 10) -> Problem:
+    rng = np.random.default_rng(0)
+    is_text = isinstance(model, Transformer)
+    x = jnp.asarray(rng.integers(1000, size=shape) if is_text else rng.normal(size=shape))
+    params = jax.jit(model.init)(jax.random.key(0), x[:1])
+    return Problem(model.apply, params, x, jnp.asarray(rng.integers(classes, size=len(x))))

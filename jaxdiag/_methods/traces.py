@@ -1,0 +1,148 @@
+"""XTrace and XNysTrace: what the sketching methods become where only the trace is wanted.
+
+A trace allows a residual that is deflated on both sides, and a control variate: the length of the
+part of a probe that the residual acts on, whose mean is known. Each sample is then one number.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import factorizations, stacks, trees
+from jaxdiag._arrays.factorizations import Basis
+from jaxdiag._arrays.stacks import Stack, matmul
+from jaxdiag._methods.auto import Auto
+from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.xdiag import XDiag
+from jaxdiag._methods.xnysdiag import NOT_PSD, XNysDiag
+from jaxdiag._programs import failures
+from jaxdiag._sampling import groups
+from jaxdiag._sampling.approximations import Overlaps, normals, nystrom
+from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
+from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
+from jaxdiag.operators._operator import Operator
+
+
+def for_trace(method: Any) -> Any:
+    """A method whose `diagonal` sums to the trace."""
+    if isinstance(method, Auto):
+        return AutoTrace(method.psd)
+    return (
+        XTrace()
+        if isinstance(method, XDiag)
+        else XNysTrace()
+        if isinstance(method, XNysDiag)
+        else method
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class XTrace(XDiag):
+    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
+        return self, _without_adjoint(operator)
+
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        sketch, columns = self.fill(sketcher, sketch, m)
+        return sketch, _pool(_two_sided(columns, sketch.basis, sketcher.coimages(sketch)), columns)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class XNysTrace(XNysDiag):
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
+        sketch, columns = self.fill(sketcher, sketch, m)
+        samples, is_psd = _nystrom(columns, columns.with_probes(columns.images))
+        is_psd &= failures.checked(is_psd | ~jnp.isfinite(samples.common), NOT_PSD)
+        return sketch, _pool(samples, columns, is_valid=is_psd)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class AutoTrace(Auto):
+    def _on_products(self, operator: Operator) -> Operator:
+        return _without_adjoint(operator)
+
+    def _pool(self, samples: Samples, columns: Columns, is_valid: jax.Array) -> Deflated:
+        return _pool(samples, columns, blend=True, is_valid=is_valid)
+
+    def _fits(self, overlaps: Overlaps) -> jax.Array:
+        return jnp.array(True)
+
+    def _with_coimages(
+        self, columns: Columns, basis: Basis, coimages: Stack, overlaps: Overlaps
+    ) -> Samples:
+        return _two_sided(columns, basis, coimages)
+
+    def _with_probes(self, columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
+        samples, is_psd = _nystrom(columns, core)
+        return samples, is_psd & (self.psd is not False)
+
+
+def _without_adjoint(operator: Operator) -> Operator:
+    """Taken for symmetric, so that a sketch's coimages are AQ."""
+    return Operator.of(operator.product, symmetric=True)
+
+
+def _two_sided(columns: Columns, basis: Basis, images: Stack) -> Samples:
+    """tr A − tr Rᵢ + ωᵢᴴ Rᵢ ωᵢ, for Rᵢ = (I − Pᵢ) A (I − Pᵢ) and `images` = AQ."""
+    drops, _ = normals(basis.recipe)
+    core = columns.scaled(stacks.inner(basis.vectors, images))
+    # Where A has a low rank, Q's columns need not have length 1.
+    gram = stacks.inner(basis.vectors, basis.vectors)
+    overlaps = stacks.inner(basis.vectors, trees.cast_like(columns.signs, basis.vectors))
+    kept = overlaps - drops * _dots(drops, overlaps)[None]
+
+    def along(matrix: jax.Array) -> jax.Array:
+        return _dots(drops, matmul(matrix, drops))
+
+    known = along(matmul(gram, core) + matmul(core, gram) - 2 * core) - along(gram) * along(core)
+    forms = _plain_forms(columns) + _dots(kept, matmul(core, kept) - basis.coordinates)
+    forms -= _dots(columns.with_probes(images), kept)
+    lengths = _size(columns) - _dots(kept, kept).real
+    common = 2 * jnp.trace(core) - jnp.trace(matmul(gram, core))
+    return Samples(common, known + _controlled(forms, lengths, columns))
+
+
+def _nystrom(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
+    root, drops, heights, is_psd = nystrom(core, columns.used)
+    factor = stacks.combine(columns.images, columns.scaled(root))
+    gram = stacks.inner(factor, factor)
+    forms = heights.astype(core.dtype) * _dots(core, matmul(root, drops))
+
+    # The residual is zero on the other probes, so it acts on what is normal to them.
+    signs = stacks.weigh(stacks.in_dtype(columns.signs, columns.gain.dtype), columns.used)
+    overlaps = factorizations.shifted(stacks.inner(signs, signs), 1e-3)
+    _, lengths = normals(factorizations.triangular_inverse(factorizations.cholesky(overlaps)))
+    varying = _controlled(forms, lengths**2, columns) - _dots(drops, matmul(gram, drops))
+    return Samples(jnp.trace(gram), varying), is_psd
+
+
+def _controlled(forms: jax.Array, squares: jax.Array, columns: Columns) -> jax.Array:
+    """`forms`, less what their probes' squared lengths explain at the rate that the others show."""
+    used = columns.used.astype(forms.dtype)
+    squares = squares.astype(forms.dtype) * used
+    others = squares.sum() - squares
+    rates = ((forms * used).sum() - forms * used) * trees.reciprocal(others)
+    return forms - jnp.nan_to_num(rates * (squares - (_size(columns) - used.sum() + 1)))
+
+
+def _pool(samples: Samples, columns: Columns, **options: Any) -> Deflated:
+    plain = groups.as_columns(_plain_forms(columns), jnp.ones_like(columns.gain), columns.used)
+    result = pool(samples, plain, **options)
+    return result._replace(diag=trees.divide(result.diag, columns.gain))
+
+
+def _plain_forms(columns: Columns) -> jax.Array:
+    """Hutchinson's samples, times the gain."""
+    return columns.scaled(jax.vmap(trees.total)(trees.conj_multiply(columns.signs, columns.images)))
+
+
+def _dots(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.sum(a.conj() * b, 0)
+
+
+def _size(columns: Columns) -> float:
+    return trees.size(columns.signs) / stacks.width(columns.signs)

@@ -1,0 +1,48 @@
+"""Jacobi's preconditioner, from an operator's own diagonal."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import threefry, trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import compiling
+from jaxdiag._programs.program import Program, trace
+from jaxdiag.operators._operator import Operator
+from jaxdiag.operators._settling import Guess, settle
+
+_MOST_PRODUCTS = 1024
+
+
+def jacobi(operator: Operator, is_symmetric: bool) -> Operator:
+    """For a symmetric operator it is positive, as conjugate gradients need."""
+    if stored := operator.parts.diagonal:
+        weights = compiling.call_now(_from_stored, stored, is_symmetric=is_symmetric)
+    else:
+        guess = Guess.of(operator.neighbours, operator.like)
+        weights = compiling.call_now(
+            _from_products, operator.product, guess, is_symmetric=is_symmetric
+        )
+    return Operator.of(
+        trace(lambda v: trees.times(weights, v), operator.like), symmetric=is_symmetric
+    )
+
+
+def _from_stored(diagonal: Program, *, is_symmetric: bool) -> PyTree:
+    return _weights(diagonal(), is_symmetric)
+
+
+def _from_products(product: Program, guess: Guess | None, *, is_symmetric: bool) -> PyTree:
+    found = settle(product, guess, threefry.FIXED, budget=_MOST_PRODUCTS)
+    return _weights(found.diagonal, is_symmetric)
+
+
+def _weights(diagonal: PyTree, is_symmetric: bool) -> PyTree:
+    """An entry that is zero or unknown gets the geometric mean of the others."""
+    diagonal = jax.tree.map(jnp.abs if is_symmetric else jnp.asarray, trees.widen(diagonal))
+    is_usable = jax.tree.map(lambda d: jnp.isfinite(d) & (d != 0), diagonal)
+    logs = jax.tree.map(lambda ok, d: jnp.where(ok, jnp.log(jnp.abs(d)), 0), is_usable, diagonal)
+    count = trees.total(trees.cast_like(is_usable, logs))
+    typical = jnp.exp(trees.total(logs) / jnp.maximum(count, 1))
+    return jax.tree.map(
+        lambda ok, d: 1 / jnp.where(ok, d, typical.astype(d.dtype)), is_usable, diagonal
+    )

@@ -1,0 +1,185 @@
+"""`reduce`, `trace_estimate` and `offset`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from helpers import KEY, assert_mean_is, drawn, make_mesh, over_keys, random_matrix, with_spectrum
+
+import jaxdiag as jd
+
+N = 120
+SYMMETRIC = with_spectrum(1 / np.arange(1, N + 1))
+CHAIN = scipy.sparse.diags_array([-1.0, 2.001, -1.0], offsets=[-1, 0, 1], shape=(N, N))
+SPREAD = CHAIN + scipy.sparse.diags_array(np.linspace(0.01, 0.2, N))
+
+
+def sums(d):
+    return {"all": d.sum(), "groups": d.reshape(3, -1).sum(1), "negated": -d[:40].sum()}
+
+
+def as_vector(tree):
+    return np.concatenate([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(tree)], 1)
+
+
+def case(name, method, operator=SYMMETRIC, dense=SYMMETRIC, slack=0.15):
+    marks = [] if name == "Hutchinson" else [pytest.mark.slow]
+    return pytest.param(method, operator, dense, slack, id=name, marks=marks)
+
+
+def inverse_of(matrix):
+    return lambda: jd.operators.inverse(matrix, psd=True), np.linalg.inv(matrix.toarray())
+
+
+@pytest.mark.parametrize(
+    ("method", "operator", "dense", "slack"),
+    [
+        case("Hutchinson", jd.Hutchinson()),
+        case("normalized", jd.Hutchinson("gaussian", normalize=True)),
+        case("median", jd.MedianOfMeans(0.5), slack=0.25),
+        case("DiagPP", jd.DiagPP()),
+        case("XDiag", jd.XDiag()),
+        case("XNysDiag", jd.XNysDiag()),
+        case("Auto", jd.Auto()),
+        case("given colours", jd.Probing(np.arange(N) % 4)),
+        case("own colours", jd.Probing(), slack=0.25),
+        case(
+            "squares",
+            jd.RowNorms(),
+            lambda: jd.operators.from_factor(SYMMETRIC),
+            SYMMETRIC @ SYMMETRIC,
+        ),
+        case(
+            "Auto's squares",
+            jd.Auto(),
+            lambda: jd.operators.from_factor(SYMMETRIC),
+            SYMMETRIC @ SYMMETRIC,
+        ),
+        case("deflated root", jd.RowNorms(deflate=True), *inverse_of(SPREAD)),
+        case("Auto's root", jd.Auto(), *inverse_of(CHAIN)),
+    ],
+)
+def test_the_error_bars_of_sums(method, operator, dense, slack):
+    operator = operator() if callable(operator) else operator
+
+    def run(key):
+        estimate = jd.diag_with_error(operator, key, 36, method=method, reduce=sums)
+        return estimate.diag, estimate.stderr, *estimate.interval()
+
+    found, stderr, low, high = map(as_vector, over_keys(run, 600))
+    expected = as_vector(jax.tree.map(lambda x: x[None], sums(np.diag(dense))))
+    ratios = np.sqrt(np.mean(stderr**2, 0) / np.mean((found - expected) ** 2, 0))
+    np.testing.assert_allclose(ratios, 1, atol=slack)
+    assert np.mean((low <= expected) & (expected <= high)) > 0.94
+
+
+def test_hutchinsons_trace_is_the_mean_of_the_quadratic_forms():
+    probes = drawn(KEY, 10, N)
+    forms = np.einsum("ki,ij,kj->k", probes, SYMMETRIC, probes)
+    np.testing.assert_allclose(jd.trace_estimate(SYMMETRIC, KEY, 10), forms.mean(), 1e-5)
+    found = jd.diag_with_error(SYMMETRIC, KEY, 10, reduce=jnp.sum, mesh=make_mesh("Auto"))
+    np.testing.assert_allclose(
+        [found.diag, found.stderr], [forms.mean(), forms.std(ddof=1) / 10**0.5], 1e-4
+    )
+
+
+def test_merging_pools_the_reduced_samples():
+    keys = jax.random.split(KEY)
+    merged = jd.merge(*(jd.diag_with_error(SYMMETRIC, key, 10, reduce=jnp.cumsum) for key in keys))
+    probes = np.concatenate([drawn(key, 10, N) for key in keys])
+    samples = np.cumsum(probes * (probes @ SYMMETRIC), 1)
+    np.testing.assert_allclose(merged.stderr, samples.std(0, ddof=1) / 20**0.5, 1e-3)
+    assert merged.error_dof == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [jd.Hutchinson(), jd.Auto(), jd.Probing()], ids=repr)
+def test_a_tolerance_for_the_trace(method):
+    matrix = with_spectrum(1 / np.arange(1, 401))
+    found = over_keys(
+        lambda k: jd.diag_to_tolerance(
+            matrix, k, rtol=0.15, max_matvecs=390, method=method, reduce=jnp.sum
+        ),
+        50,
+    )
+    assert found.converged.all() and found.num_matvecs.mean() < 200
+    assert np.mean(np.abs(found.diag / np.trace(matrix) - 1) < 0.15) > 0.95
+
+
+def test_an_exact_diagonal_is_reduced_too():
+    found = jd.diag_with_error(SYMMETRIC, KEY, N, method=jd.XDiag(), reduce=jnp.sum)
+    low, high = found.interval()
+    assert found.error == 0 and low <= np.trace(SYMMETRIC, dtype=float) <= high < low + 1e-4
+
+
+@pytest.mark.parametrize("fn", [jnp.max, jnp.linalg.norm, lambda d: d.sum() + 1, jnp.argmax])
+def test_a_reduction_that_is_not_linear_is_refused_even_under_jit(fn):
+    with pytest.raises(ValueError, match="`reduce` is not linear"):
+        jax.jit(lambda a: jd.diag_with_error(a, KEY, 4, reduce=fn))(SYMMETRIC)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "matrix"),
+    [
+        (jd.XDiag(), with_spectrum(1 / np.arange(1, 61), symmetric=False, dtype=np.complex64)),
+        (jd.XDiag(), with_spectrum(np.linspace(1, 3, N))),
+        (jd.XNysDiag(), with_spectrum(np.linspace(1, 3, N))),
+        (jd.XNysDiag(), SYMMETRIC),
+        (jd.Auto(), SYMMETRIC),
+        (jd.Auto(), with_spectrum(1 / np.arange(1, N + 1) ** 2, symmetric=False)),
+    ],
+)
+def test_sketched_traces_are_unbiased_and_match_matfrees(method, matrix):
+    from matfree import stochtrace
+
+    found = over_keys(lambda key: jd.trace_estimate(matrix, key, 24, method=method), 1000)
+    assert_mean_is(found, np.trace(matrix))
+    is_nystrom = method != jd.XDiag() and np.allclose(matrix, matrix.T, atol=1e-6)
+    rule = stochtrace.leave_one_out_xnystrace if is_nystrom else stochtrace.leave_one_out_xtrace
+    sampler = stochtrace.sampler_normal(matrix[0].real, num=24 if is_nystrom else 12)
+    peer = stochtrace.estimator_leave_one_out(rule(), sampler)
+    if np.isrealobj(matrix):
+        with jax.numpy_rank_promotion("allow"):
+            theirs = over_keys(lambda key: peer(lambda v: matrix @ v, key), 1000)
+        assert np.std(found) < 1.1 * np.std(theirs)
+
+
+@pytest.mark.parametrize("offset", [2, -3, 7, -9])
+def test_exact_offsets(offset):
+    matrix = random_matrix(7)
+    np.testing.assert_array_equal(jd.diag_exact(matrix, offset=offset), np.diagonal(matrix, offset))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    [
+        jd.Hutchinson(scale=np.linspace(1, 2, N)),
+        jd.XDiag(),
+        jd.Auto(),
+        jd.Probing(),
+        jd.Probing(np.arange(N) % 4),
+    ],
+    ids=lambda method: type(method).__name__,
+)
+def test_offsets_are_unbiased(method):
+    operator = jd.operators.from_matrix(SYMMETRIC, psd=True)
+    found = over_keys(
+        lambda k: jd.diag_with_error(operator, k, 16, method=method, offset=-2).diag, 300
+    )
+    assert_mean_is(found, np.diagonal(SYMMETRIC, -2))
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"method": jd.RowNorms()}, "`offset` was given with RowNorms"),
+        ({"method": jd.XNysDiag()}, "`offset` was given with XNysDiag"),
+        ({"like": (3, 3)}, "needs an input that is one vector"),
+    ],
+)
+def test_offsets_that_cannot_be_had(options, words):
+    with pytest.raises(ValueError, match=words):
+        jd.diag_estimate(lambda v: v, KEY, 4, offset=1, **{"like": 9} | options)
