@@ -7,6 +7,7 @@ from jaxdiag._curvature.networks import (
     exact_ggn_diag,
     ggn_diag,
     model_hessian_diag,
+    output_variance,
 )
 from jaxdiag._curvature.transforms import (
     gram_diag,
@@ -67,6 +68,7 @@ __all__ = [
     "model_hessian_diag",
     "operators",
     "optim",
+    "output_variance",
     "trace_estimate",
     "value_grad_and_hessian_diag",
 ]

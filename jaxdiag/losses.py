@@ -6,41 +6,120 @@ positions. The weights have the shape of the labels, or of their leading axes. A
 0 may be anything, and a batch with no weight at all has loss 0.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays import checks, sharding, trees
 from jaxdiag._programs import failures
-from jaxdiag.operators._roots import DiagonalRoot, KnownLoss, Root, SoftmaxRoot
+from jaxdiag.operators._known_losses import KnownLoss, Loss
+from jaxdiag.operators._roots import DiagonalRoot, Root, SoftmaxRoot
 
-__all__ = ["sigmoid_cross_entropy", "softmax_cross_entropy", "squared_error"]
-
-
-def _with_root(
-    root: Callable[[jax.Array, jax.Array], Root], num_class_axes: int = 0
-) -> Callable[[Any], KnownLoss]:
-    """Gives a loss its curvature, from the outputs and the roots of the labels' shares."""
-
-    def decorate(loss: Any) -> KnownLoss:
-        def root_at(outputs: Any, targets: Any) -> Root:
-            wide, _, shares = _checked(outputs, targets, num_class_axes)
-            return root(wide, jnp.sqrt(shares))
-
-        return KnownLoss(loss, root_at, lambda targets: _split(targets)[1])
-
-    return decorate
+__all__ = [
+    "make_softmax_cross_entropy",
+    "sigmoid_cross_entropy",
+    "softmax_cross_entropy",
+    "squared_error",
+]
 
 
-@_with_root(
-    lambda z, roots: SoftmaxRoot(roots, jnp.exp(jax.nn.log_softmax(z) / 2)), num_class_axes=1
-)
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Softmax:
+    """Each position's term is −Σ coefficients · log softmax, so its Hessian goes with their sum."""
+
+    smoothing: Any = 0.0
+    class_weights: Any = None
+    ignored: int | None = None
+
+    def __call__(self, outputs: Any, targets: Any) -> jax.Array:
+        logs, (shares, _, apply) = jax.nn.log_softmax(_wide(outputs)), self._read(outputs, targets)
+        return _weighted_sum(-apply(logs), shares)
+
+    def scales(self, outputs: Any, targets: Any) -> jax.Array:
+        shares, _, apply = self._read(outputs, targets)
+        return _finite_or_nan(jnp.sqrt(shares * apply(None)))
+
+    def weights(self, outputs: Any, targets: Any) -> jax.Array:
+        return self._read(outputs, targets)[1]
+
+    def _read(
+        self, outputs: Any, targets: Any
+    ) -> tuple[jax.Array, jax.Array, Callable[[Any], jax.Array]]:
+        """The positions' shares, the divisor's terms, and the sum with the coefficients."""
+        labels, weights = _split(outputs, targets, has_classes=True)
+        classes, dtype = outputs.shape[-1], weights.dtype
+        costs = jnp.asarray(
+            np.ones(classes) if self.class_weights is None else self.class_weights, dtype
+        )
+        if costs.shape != (classes,):
+            raise ValueError(
+                f"`class_weights` has shape {costs.shape}, but the outputs have {classes} classes "
+                "along their last axis. Pass one weight for each."
+            )
+        spread = jax.lax.broadcast_to_rank(costs, outputs.ndim)
+        if labels.shape == outputs.shape:
+            given = _masked(labels, weights[..., None]).astype(dtype) * spread
+            divisors = weights
+
+            def chosen(logs: Any) -> jax.Array:
+                return _sum_classes(given, logs)
+        else:
+            weights = (
+                weights if self.ignored is None else jnp.where(labels == self.ignored, 0, weights)
+            )
+            labels = _class_indices(_masked(labels, weights), classes)
+            own = jnp.where(labels < 0, jnp.nan, 1).astype(dtype)
+            if self.class_weights is not None:
+                own *= costs.at[labels].get(mode="clip", out_sharding=sharding.of(labels))
+            divisors = weights * jnp.nan_to_num(own, nan=1)
+
+            def chosen(logs: Any) -> jax.Array:
+                if logs is None:
+                    return own
+                return own * jnp.take_along_axis(logs, labels[..., None], -1, mode="clip")[..., 0]
+
+        def apply(logs: Any) -> jax.Array:
+            if not trees.is_traced(self.smoothing) and self.smoothing == 0:
+                return chosen(logs)
+            smoothing = jnp.asarray(self.smoothing, dtype)
+            return (1 - smoothing) * chosen(logs) + smoothing / classes * _sum_classes(spread, logs)
+
+        return weights * trees.reciprocal(divisors.sum()), divisors, apply
+
+
+def _softmax_root(outputs: jax.Array, scales: jax.Array) -> Root:
+    return SoftmaxRoot(scales, jnp.exp(jax.nn.log_softmax(trees.widen(outputs)) / 2))
+
+
+def _as_softmax(loss: _Softmax) -> Callable[[Loss], KnownLoss]:
+    return lambda value: KnownLoss(value, loss.scales, _softmax_root, loss.weights)
+
+
+def _as_entrywise(root: Callable[[jax.Array], Any]) -> Callable[[Loss], KnownLoss]:
+    """`root` is that of a term's second derivative."""
+
+    def scales(outputs: Any, targets: Any) -> jax.Array:
+        labels, shares = _labels_and_shares(outputs, targets)
+        return _finite_or_nan(jnp.where(jnp.isnan(labels), jnp.nan, jnp.sqrt(shares)))
+
+    def root_at(outputs: jax.Array, scales: jax.Array) -> Root:
+        outputs = _masked(trees.widen(outputs), scales)
+        return DiagonalRoot(jnp.where(jnp.isnan(outputs), jnp.nan, scales * root(outputs)))
+
+    return lambda value: KnownLoss(value, scales, root_at, lambda *both: _split(*both)[1])
+
+
+@_as_softmax(_Softmax())
 def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $-\log \operatorname{softmax}(z)_y$, for logits $z$ and integer labels $y$.
 
-    The classes lie along the last axis. A label out of range gives NaN.
+    The classes lie along the last axis. A label out of range gives NaN. Labels that are shaped
+    like the logits are probabilities $p$, and give $-\sum_c p_c \log \operatorname{softmax}(z)_c$.
+    Their weights have no axis of classes.
 
     Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
@@ -48,26 +127,41 @@ def softmax_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
         0.693
 
     Reference:
-        `optax.softmax_cross_entropy_with_integer_labels`.
+        `optax.softmax_cross_entropy_with_integer_labels` and `optax.softmax_cross_entropy`.
     """
-    logits, labels, shares = _checked(outputs, targets, num_class_axes=1)
-    if not jnp.issubdtype(labels.dtype, jnp.integer):
-        raise TypeError(
-            f"`targets` holds {checks.describe(labels)}, but labels must be integers. "
-            "Pass class indices, not one-hot vectors."
-        )
-    classes = logits.shape[-1]
-    labels = labels.astype(jnp.int32)
-    chosen = jnp.take_along_axis(jax.nn.log_softmax(logits), labels[..., None], -1, mode="clip")
-    is_label = failures.checked(
-        (labels >= 0) & (labels < classes),
-        f"The result is NaN because `targets` holds a label out of range for {classes} classes. "
-        f"Pass labels from 0 to {classes - 1}, or mask others with targets=(labels, labels >= 0).",
-    )
-    return _weighted_sum(-chosen[..., 0] * jnp.where(is_label, 1.0, jnp.nan), shares)
+    return _Softmax()(outputs, targets)
 
 
-@_with_root(lambda z, roots: DiagonalRoot(roots / (2 * jnp.cosh(z / 2))))
+def make_softmax_cross_entropy(
+    *, label_smoothing: float = 0.0, class_weights: Any = None, ignore_index: int | None = None
+) -> Loss:
+    """Makes a `softmax_cross_entropy` with the options of PyTorch's `cross_entropy`.
+
+    With integer labels it divides by the sum of their classes' weights, and with probabilities by
+    the number of positions. The classes lie along the last axis.
+
+    Args:
+        label_smoothing: The share of each label that is spread evenly over the classes.
+        class_weights: A number from 0 up for each class.
+        ignore_index: An integer label that does not count. If all are ignored, the loss is 0.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> loss = jd.losses.make_softmax_cross_entropy(label_smoothing=0.1, ignore_index=-100)
+        >>> print(f"{loss(jnp.array([[2.0, 0.0], [0.0, 9.0]]), jnp.array([0, -100])):.3f}")
+        0.227
+    """
+    checks.number(label_smoothing, "label_smoothing", 0, np.nextafter(1, 2))
+    if class_weights is not None:
+        class_weights = jnp.array(class_weights, float)
+        checks.entries(class_weights, "class_weights", 0)
+    if not (ignore_index is None or isinstance(ignore_index, int | np.integer)):
+        raise TypeError(f"`ignore_index` is {checks.describe(ignore_index)}. Pass an int or None.")
+    loss = _Softmax(label_smoothing, class_weights, ignore_index)
+    return _as_softmax(loss)(loss)
+
+
+@_as_entrywise(lambda z: 0.5 / jnp.cosh(z / 2))
 def sigmoid_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $-y \log \sigma(z) - (1 - y) \log \sigma(-z)$, for logits $z$ and labels $y$.
 
@@ -79,13 +173,12 @@ def sigmoid_cross_entropy(outputs: jax.Array, targets: Any) -> jax.Array:
     Reference:
         `optax.sigmoid_binary_cross_entropy`.
     """
-    logits, labels, shares = _checked(outputs, targets)
-    labels = labels.astype(logits.dtype)
+    logits, (labels, shares) = _wide(outputs), _labels_and_shares(outputs, targets)
     terms = -labels * jax.nn.log_sigmoid(logits) - (1 - labels) * jax.nn.log_sigmoid(-logits)
     return _weighted_sum(terms, shares)
 
 
-@_with_root(lambda _, roots: DiagonalRoot(2**0.5 * roots))
+@_as_entrywise(lambda _: 2**0.5)
 def squared_error(outputs: jax.Array, targets: Any) -> jax.Array:
     r"""The mean of $(z - y)^2$, with no factor of a half.
 
@@ -97,49 +190,84 @@ def squared_error(outputs: jax.Array, targets: Any) -> jax.Array:
     Reference:
         `optax.squared_error`.
     """
-    predictions, labels, shares = _checked(outputs, targets)
-    return _weighted_sum((predictions - labels.astype(predictions.dtype)) ** 2, shares)
+    predictions, (labels, shares) = _wide(outputs), _labels_and_shares(outputs, targets)
+    return _weighted_sum((predictions - labels) ** 2, shares)
 
 
-def _split(targets: Any) -> tuple[jax.Array, jax.Array]:
-    """The labels, and a weight for each."""
+def _wide(outputs: Any) -> jax.Array:
+    _check_is_array(outputs)
+    return trees.widen(outputs)
+
+
+def _check_is_array(outputs: Any) -> None:
+    if not hasattr(outputs, "shape"):
+        raise TypeError(f"`outputs` is {checks.describe(outputs)}. Make the model return an array.")
+
+
+def _split(outputs: Any, targets: Any, has_classes: bool = False) -> tuple[jax.Array, jax.Array]:
+    """The labels, and a weight for each position. Both are sharded as the outputs are."""
+    _check_is_array(outputs)
     parts = targets if isinstance(targets, tuple | list) else (targets, None)
     if len(parts) != 2 or not hasattr(parts[0], "shape"):
         raise TypeError(
             f"`targets` is {checks.describe(targets)}. Pass an array or a pair (labels, weights)."
         )
     labels = jnp.asarray(parts[0])
-    weights = jnp.asarray(1.0 if parts[1] is None else parts[1])
-    leading = labels.shape[: weights.ndim]
+    like = jax.eval_shape(lambda z: z.sum(-1) if has_classes else z, outputs)
+    if labels.shape not in (like.shape, outputs.shape):
+        raise ValueError(
+            f"`targets` has shape {labels.shape}, but outputs of shape {outputs.shape} need "
+            f"{like.shape}. Reshape one of them; nothing is broadcast."
+        )
+    weights = jnp.asarray(1.0 if parts[1] is None else parts[1], trees.wide_dtype(outputs.dtype))
+    leading = like.shape[: weights.ndim]
     if len(leading) < weights.ndim or any(
         length not in (1, wanted) for length, wanted in zip(weights.shape, leading, strict=True)
     ):
         raise ValueError(
-            f"`targets` has weights of shape {weights.shape} for labels of shape {labels.shape}. "
-            "Give the weights the labels' shape, or that of their leading axes."
+            f"`targets` has weights of shape {weights.shape} for positions of shape {like.shape}. "
+            "Give the weights that shape, or that of its leading axes."
         )
-    return labels, jax.lax.broadcast_in_dim(weights, labels.shape, range(weights.ndim))
+    weights = jax.lax.broadcast_in_dim(weights, like.shape, range(weights.ndim))
+    return trees.conform(labels, like if labels.shape == like.shape else outputs), trees.conform(
+        weights, like
+    )
 
 
-def _checked(outputs: Any, targets: Any, num_class_axes: int = 0) -> tuple[jax.Array, ...]:
-    if not hasattr(outputs, "shape"):
-        raise TypeError(f"`outputs` is {checks.describe(outputs)}. Make the model return an array.")
-    outputs, (labels, weights) = trees.widen(outputs), _split(targets)
-    if labels.shape != (wanted := outputs.shape[: outputs.ndim - num_class_axes]):
-        is_one_hot = labels.shape == outputs.shape
-        fix = "Pass class indices, not one-hot vectors" if is_one_hot else "Reshape one of them"
-        raise ValueError(
-            f"`targets` has shape {labels.shape}, but outputs of shape {outputs.shape} need "
-            f"{wanted}. {fix}; nothing is broadcast."
+def _labels_and_shares(outputs: Any, targets: Any) -> tuple[jax.Array, jax.Array]:
+    labels, weights = _split(outputs, targets)
+    return _masked(labels, weights).astype(weights.dtype), weights * trees.reciprocal(weights.sum())
+
+
+def _masked(labels: jax.Array, weights: jax.Array) -> jax.Array:
+    return jnp.where(weights == 0, jnp.zeros_like(labels), labels)
+
+
+def _class_indices(labels: jax.Array, classes: int) -> jax.Array:
+    """−1 for a label that is out of range."""
+    if not jnp.issubdtype(labels.dtype, jnp.integer):
+        raise TypeError(
+            f"`targets` holds {checks.describe(labels)}, but labels must be integers. "
+            "Pass class indices, or probabilities that are shaped like the outputs."
         )
-    like = jax.eval_shape(lambda: outputs[(..., *[0] * num_class_axes)])
-    labels, shares = (trees.conform(x, like) for x in (labels, _shares(weights, outputs.dtype)))
-    return outputs, jnp.where(shares == 0, jnp.zeros_like(labels), labels), shares
+    labels = labels.astype(jnp.int32)
+    is_label = failures.checked(
+        (labels >= 0) & (labels < classes),
+        f"The result is NaN because `targets` holds a label out of range for {classes} classes. "
+        f"Pass labels from 0 to {classes - 1}, or mask others with targets=(labels, labels >= 0).",
+    )
+    return jnp.where(is_label, labels, -1)
 
 
-def _shares(weights: jax.Array, dtype: Any) -> jax.Array:
-    weights = weights.astype(dtype)
-    return weights / jnp.where(weights.sum() == 0, 1, weights.sum())
+def _sum_classes(coefficients: jax.Array, logs: jax.Array | None) -> jax.Array:
+    """A class whose logit is −∞ may have the coefficient 0."""
+    if logs is None:
+        return coefficients.sum(-1)
+    return jnp.sum(coefficients * jnp.where((coefficients == 0) & jnp.isneginf(logs), 0, logs), -1)
+
+
+def _finite_or_nan(scales: jax.Array) -> jax.Array:
+    return trees.nan_unless(trees.all_finite(scales), scales)
 
 
 def _weighted_sum(terms: jax.Array, shares: jax.Array) -> jax.Array:

@@ -28,6 +28,11 @@ def is_explicit(leaf: Any) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
+def of(leaf: Any) -> jax.NamedSharding | None:
+    """The `out_sharding` of a result that is split as `leaf` is."""
+    return jax.typeof(leaf).sharding if is_explicit(leaf) else None
+
+
 def unsplit(*leaves: Any) -> jax.NamedSharding | None:
     """The `out_sharding` that replicates a result, if explicit axes would leave it ambiguous."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves if is_explicit(leaf)]

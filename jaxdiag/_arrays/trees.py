@@ -32,6 +32,17 @@ def spec(leaf: Any, dtype: Any = None) -> jax.ShapeDtypeStruct:
     return spec_of_type(aval, aval.dtype if dtype is None else dtype)
 
 
+def row_specs(tree: PyTree) -> PyTree:
+    """The types of one row of each leaf, however the rows are split over devices."""
+
+    def row(leaf: Any) -> jax.ShapeDtypeStruct:
+        whole = spec(leaf)
+        kept = whole.sharding and whole.sharding.update(spec=jax.P(*whole.sharding.spec[1:]))
+        return whole.update(shape=whole.shape[1:], sharding=kept)
+
+    return jax.tree.map(row, tree)
+
+
 def flatten(tree: PyTree) -> tuple[list[Any], Any]:
     """`jax.tree.flatten`, whose type of structure a type checker cannot resolve."""
     return jax.tree.flatten(tree)
@@ -212,10 +223,12 @@ def indices(like: PyTree) -> PyTree:
     )
 
 
-def split_like(vector: np.ndarray, like: PyTree) -> PyTree:
-    """A vector on the host, with a number for each entry, in the structure of `like`."""
+def split_like(vector: Any, like: PyTree) -> PyTree:
+    """A vector with a number for each entry, in the structure of `like`."""
     specs, treedef = flatten(like)
-    parts = np.split(vector, starts(specs)[1:])
+    parts = [
+        vector[first : first + spec.size] for first, spec in zip(starts(specs), specs, strict=True)
+    ]
     return treedef.unflatten(x.reshape(spec.shape) for x, spec in zip(parts, specs, strict=True))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import checks
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag.operators._roots import Loss, recognize
+from jaxdiag.operators._known_losses import KnownLoss, Loss, recognize
 
 ModelFn = Callable[[PyTree, PyTree], PyTree]
 
@@ -66,8 +66,12 @@ def num_counted(loss: Loss, outputs: PyTree, targets: PyTree) -> Any:
     """The number of examples, without those that a known loss masks whole."""
     if (known := recognize(loss, outputs, targets)) is None:
         return size(outputs, "model_fn(params, inputs)")
-    weights = known.weights(targets)
-    return jnp.any(weights != 0, axis=tuple(range(1, weights.ndim))).sum()
+    return (example_weights(known, outputs, targets) != 0).sum()
+
+
+def example_weights(known: KnownLoss, outputs: PyTree, targets: PyTree) -> jax.Array:
+    weights = known.weights(outputs, targets)
+    return jnp.abs(weights).sum(range(1, weights.ndim))
 
 
 def as_dicts(tree: PyTree) -> PyTree:

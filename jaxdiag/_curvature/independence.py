@@ -1,5 +1,6 @@
 """Checks that a model gives each example the same result alone as in its batch.
 
+It serves where the model's program gives no proof of that.
 Every example and every leaf is judged by its own size, so that a small branch that mixes the
 examples cannot hide behind a large one that does not.
 """
@@ -9,7 +10,7 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import sharding, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature.per_example import Batch
 from jaxdiag._programs import backends, batching
@@ -26,7 +27,7 @@ _NEGLIGIBLE = 1e-7
 
 
 def is_independent(batch: Batch) -> jax.Array:
-    if batch.size == 1:
+    if batch.is_separable:
         return jnp.array(True)
     params, inputs, outputs = jax.lax.stop_gradient((batch.params, batch.inputs, batch.outputs))
     graph, is_random = batch.graph, batch.graph.is_random
@@ -38,7 +39,7 @@ def is_independent(batch: Batch) -> jax.Array:
     # Behind a weight that is zero, an interaction shows only in the derivatives.
     moved = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0.0625, leaf), params)
     # A few examples' dropout masks may agree by chance.
-    few = inputs if is_random else trees.take(inputs, slice(_COMPARED_EXAMPLES))
+    few = inputs if is_random else trees.take(sharding.replicate(inputs), slice(_COMPARED_EXAMPLES))
     together, pull_together = jax.vjp(lambda p: batch.model_fn(p, few), moved)
     apart, pull_apart = jax.vjp(lambda p: separately(p, few), moved)
 

@@ -1,44 +1,60 @@
 """Diagonals of a model's curvature that use its structure: examples, layers and a convex loss."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import checks, sharding, trees
-from jaxdiag._arrays.shapes import differentiable
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import differentiable, nonnegative_like
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature import batches
 from jaxdiag._curvature.batches import ModelFn, NetworkFunction
-from jaxdiag._curvature.independence import is_independent
-from jaxdiag._curvature.parts import gauss_newton_part, nonlinear_part
-from jaxdiag._curvature.per_example import Batch, Seeds
+from jaxdiag._curvature.by_example import ByExample, check_outputs
+from jaxdiag._curvature.parts import (
+    gauss_newton_part,
+    nonlinear_part,
+    output_variances,
+    shares_in,
+    squared_gradients,
+)
+from jaxdiag._curvature.per_example import Batch
 from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.squares import MeanSquare
-from jaxdiag._programs import batching, compiling, linearizing
+from jaxdiag._programs import compiling, failures, linearizing
 from jaxdiag._programs.program import trace
 from jaxdiag._sampling import probes
 from jaxdiag.operators import _derivatives as derivatives
+from jaxdiag.operators._known_losses import Loss, recognize
+from jaxdiag.operators._loss_hessians import root_of
 from jaxdiag.operators._operator import Operator
-from jaxdiag.operators._roots import Loss, root_of
 
 Function = Callable[..., PyTree]
 
 
-def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = None) -> Function:
+def ggn_diag(
+    model_fn: ModelFn,
+    loss: Loss,
+    m: int,
+    *,
+    per_example: bool = False,
+    chunk_size: int | None = None,
+) -> Function:
     r"""Makes a function that samples the diagonal of the Gauss-Newton matrix $J^\top L L^\top J$.
 
     $J$ is the model's Jacobian and $LL^\top$ the loss's Hessian in the outputs. The estimate is
     the mean of $(J^\top L g)^2$ over `m` sign vectors $g$, each one backward pass. It is unbiased
     and never negative, and every entry's relative standard deviation is at most $\sqrt{2/m}$.
-    The model's examples may interact.
 
     Args:
         model_fn: `model_fn(params, inputs) -> outputs`, with the examples along axis 0.
         loss: `loss(outputs, targets) -> scalar`: one of `jd.losses`, or any convex sum over the
-            examples, each with at most 1,024 outputs. Any other gives NaN or an error.
+            examples. With over 1,024 outputs for each, it must be a sum over positions whose
+            Hessians are diagonal, or a softmax's along the last axis. Any other gives NaN.
         m: The number of samples.
+        per_example: Squares each example's gradient alone, which cuts the error to a third or
+            less, and is exact once `m` reaches an example's outputs. The model must then be as
+            for `exact_ggn_diag`. Otherwise its examples may interact.
         chunk_size: At most how many samples are `vmap`ped at a time.
 
     Returns:
@@ -53,12 +69,17 @@ def ggn_diag(model_fn: ModelFn, loss: Loss, m: int, *, chunk_size: int | None = 
     Reference:
         Martens, Sutskever and Swersky, "Estimating the Hessian by Back-propagating Curvature".
     """
-    m, chunk_size = _checked_options(model_fn, loss, m, chunk_size)
+    m, by_example = checks.count(m, "m"), ByExample(model_fn, loss, chunk_size)
 
     def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         key = checks.key(key)
+        if per_example:
+            budget = probes.root_key(key), m
+            return by_example(
+                lambda batch, y: gauss_newton_part(batch, loss, y, budget), params, inputs, targets
+            )
         outputs, forward, _ = linearizing.linearize(lambda p: model_fn(p, inputs), params, False)
-        _check_outputs(outputs, None)
+        check_outputs(outputs, None)
         root = compiling.call_closure(lambda: root_of(loss, outputs, targets))
         backward = linearizing.transpose(forward, params)
 
@@ -95,24 +116,28 @@ def exact_ggn_diag(model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = No
     Reference:
         Dangel, Kunstner and Hennig, "BackPACK: Packing more into backprop", 2020.
     """
-    _, chunk_size = _checked_options(model_fn, loss, 1, chunk_size)
-
-    def compute(batch: Batch, targets: PyTree) -> PyTree:
-        return gauss_newton_part(batch, root_of(loss, batch.outputs, targets), chunk_size)
+    by_example = ByExample(model_fn, loss, chunk_size)
 
     def exact(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
-        return _by_example(compute, model_fn, loss, params, inputs, targets)
+        return by_example(
+            lambda batch, y: gauss_newton_part(batch, loss, y), params, inputs, targets
+        )
 
     return NetworkFunction(exact, model_fn, loss)
 
 
 def empirical_fisher_diag(
-    model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = None
+    model_fn: ModelFn, loss: Loss, *, weighted: bool = False, chunk_size: int | None = None
 ) -> Function:
     r"""Makes a function for the mean of the squared per-example gradients, $(\nabla \ell_n)^2$.
 
     An example's loss is `loss` on that batch of one; it need not be convex. An example whose
     weights in one of `jd.losses` are all 0 does not count. The rest is as for `exact_ggn_diag`.
+
+    Args:
+        weighted: Gives $\sum_n s_n (\nabla \ell_n)^2$ instead, where $s_n$ is example $n$'s share
+            of the loss's weights. **Without it, class weights and example weights cancel**, since
+            a weighted mean over one example divides by that example's own weight.
 
     Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
@@ -123,25 +148,28 @@ def empirical_fisher_diag(
     Reference:
         Dangel, Kunstner and Hennig, "BackPACK: Packing more into backprop", 2020.
     """
-    _, chunk_size = _checked_options(model_fn, loss, 1, chunk_size)
+    by_example = ByExample(model_fn, loss, chunk_size)
 
     def compute(batch: Batch, targets: PyTree) -> PyTree:
         own_loss, arrays = batches.through_dicts(loss, targets)
         batches.size((batch.inputs, arrays), "targets")
-        alone = jax.tree.map(lambda leaf: jnp.asarray(leaf)[:, None], (batch.outputs, arrays))
-        slopes = jax.tree.map(lambda leaf: leaf[:, 0], batching.vmap(jax.grad(own_loss))(*alone))
-
-        def seeds_of(index: jax.Array, *_: Any) -> Seeds:
-            return lambda _: [(trees.take(slopes, index), {})]
-
-        total = batch.sum_products(seeds_of, 1, chunk_size)
-        count = jnp.maximum(batches.num_counted(loss, batch.outputs, targets), 1)
-        return trees.divide(total, count)
+        arrays, specs = jax.tree.map(jnp.asarray, arrays), batch.output_specs
+        if not weighted:
+            count = jnp.maximum(batches.num_counted(loss, specs, targets), 1)
+            return trees.divide(
+                squared_gradients(batch, own_loss, arrays, jnp.ones(batch.size)), count
+            )
+        if known := recognize(loss, specs, targets):
+            weights = batches.example_weights(known, specs, targets)
+            shares = weights * trees.reciprocal(weights.sum())
+        else:
+            shares = shares_in(own_loss, batch.outputs, arrays)
+        return squared_gradients(batch, own_loss, arrays, shares)
 
     def fisher(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
-        return _by_example(compute, model_fn, loss, params, inputs, targets)
+        return by_example(compute, params, inputs, targets)
 
-    return NetworkFunction(fisher, model_fn, loss, counts_examples=True)
+    return NetworkFunction(fisher, model_fn, loss, counts_examples=not weighted)
 
 
 def model_hessian_diag(
@@ -173,68 +201,53 @@ def model_hessian_diag(
     Reference:
         Martens, Sutskever and Swersky, "Estimating the Hessian by Back-propagating Curvature".
     """
-    m, chunk_size = _checked_options(model_fn, loss, m, chunk_size)
+    m, by_example = checks.count(m, "m"), ByExample(model_fn, loss, chunk_size)
 
     def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         keys = jax.random.split(probes.root_key(checks.key(key)))
 
         def compute(batch: Batch, targets: PyTree) -> PyTree:
-            root = root_of(loss, batch.outputs, targets, convex=False)
             slopes = jax.grad(loss)(batch.outputs, targets)
             return trees.add(
-                gauss_newton_part(batch, root, chunk_size, (keys[0], m)),
-                nonlinear_part(batch, slopes, chunk_size, keys[1], m),
+                gauss_newton_part(batch, loss, targets, (keys[0], m), convex=False),
+                nonlinear_part(batch, slopes, keys[1], m),
             )
 
-        return _by_example(compute, model_fn, loss, params, inputs, targets)
+        return by_example(compute, params, inputs, targets)
 
     return NetworkFunction(estimate, model_fn, loss)
 
 
-def _by_example(
-    compute: Any, model_fn: ModelFn, loss: Loss, params: PyTree, inputs: PyTree, targets: PyTree
-) -> PyTree:
-    model_fn, inputs = batches.through_dicts(model_fn, inputs)
-    params, size = differentiable(params), batches.size(inputs, "inputs")
+def output_variance(model_fn: ModelFn, *, chunk_size: int | None = None) -> Function:
+    r"""Makes a function for the exact diagonal of $J \operatorname{diag}(\sigma^2) J^\top$.
 
-    def run() -> tuple[PyTree, jax.Array]:
-        # Any device may visit any example.
-        arrays, labels = sharding.replicate((jax.tree.map(jnp.asarray, inputs), targets))
-        outputs = model_fn(params, arrays)
-        _check_outputs(outputs, size)
-        checks.loss(loss(outputs, labels), "loss")
-        batch = Batch(model_fn, params, arrays, outputs)
-        diagonal, independent = compute(batch, labels), is_independent(batch)
-        diagonal = trees.cast_like(trees.nan_unless(independent, diagonal), params)
-        return sharding.follow(diagonal, params), independent
+    That is each output's variance when the weights are independent with variances $\sigma^2$ and
+    the model is linearised, as in a diagonal Laplace approximation. It takes a backward pass for
+    each output of an example, and stores no Jacobian.
 
-    diagonal, independent = compiling.call_closure(run)
-    if not trees.is_traced(independent) and not independent:
-        raise ValueError(
-            "`model_fn` gives an example another result alone than in its batch, as with batch "
-            "statistics or dropout. Put the model in evaluation mode, or use ggn_diag or "
-            "hessian_diag, which allow that."
-        )
-    return diagonal
+    Args:
+        model_fn: As for `exact_ggn_diag`.
+        chunk_size: As for `exact_ggn_diag`.
 
+    Returns:
+        A function `(params, inputs, variances)` whose result is shaped like the outputs.
+        `variances` is a pytree like `params`, or a scalar: 1 gives the diagonal of the neural
+        tangent kernel.
 
-def _checked_options(model_fn: Any, loss: Any, m: Any, chunk_size: Any) -> tuple[int, int | None]:
-    checks.function(model_fn, "model_fn", "model_fn(params, inputs)")
-    checks.function(loss, "loss", "loss(outputs, targets), such as jd.losses.squared_error")
-    return checks.count(m, "m"), checks.chunk_size(chunk_size)
+    Examples:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> variance = jd.output_variance(lambda w, x: x @ w)
+        >>> variance(jnp.ones(2), jnp.array([[1.0, 2.0], [3.0, 4.0]]), jnp.array([1.0, 0.5]))
+        Array([ 3., 17.], dtype=float32)
+    """
+    by_example = ByExample(model_fn, None, chunk_size, needs_loss=False)
 
+    def variance(params: PyTree, inputs: PyTree, variances: PyTree) -> PyTree:
+        def compute(batch: Batch, _: None) -> PyTree:
+            found = output_variances(batch, failures.nan_if_negative(spread, "variances"))
+            return trees.cast_like(found, batch.output_specs)
 
-def _check_outputs(outputs: PyTree, size: int | None) -> None:
-    if any(jnp.ndim(leaf) == 0 for leaf in jax.tree.leaves(outputs)):
-        raise ValueError(
-            "`model_fn` returned a scalar, which has lost the examples' axis 0. Return each "
-            "example's outputs, and give squeeze its axis: squeeze() also drops a batch of one."
-        )
-    found = batches.size(outputs, "model_fn(params, inputs)")
-    are_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(outputs))
-    if not are_real or size not in (None, found):
-        raise ValueError(
-            f"`model_fn` returned {jax.tree.map(checks.describe, outputs)}. Return real "
-            "floating-point outputs alone, with the examples of `inputs` along axis 0, which "
-            "squeeze() drops from a batch of one."
-        )
+        spread = nonnegative_like(variances, differentiable(params), "variances", "parameters")
+        return by_example.run(compute, params, inputs, None)
+
+    return variance

@@ -16,7 +16,7 @@ from jaxdiag._curvature import batches
 from jaxdiag._curvature.batches import NetworkFunction
 from jaxdiag._programs import compiling
 from jaxdiag._programs.program import trace
-from jaxdiag.operators._roots import Loss, recognize
+from jaxdiag.operators._known_losses import Loss, recognize
 
 _LARGEST_MISFIT = 1e-3
 _ROUNDING = 1e-5
@@ -63,7 +63,7 @@ class Weigher:
         if self._known.counts_examples:
             return batches.num_counted(loss, like, targets)
         if known := recognize(loss, like, targets):
-            return trees.total(known.weights(targets))
+            return trees.total(known.weights(like, targets))
 
         loss, targets = batches.through_dicts(loss, targets)
         if self._reference is None:

@@ -1,71 +1,148 @@
-"""The two parts of the Hessian's diagonal, as sums over a batch's examples."""
+"""The diagonals of a model's curvature, as sums over a batch's examples."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import threefry, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._curvature.per_example import Batch, Seeds
+from jaxdiag._curvature.per_example import Batch, Seeds, Visit
 from jaxdiag._curvature.propagation import Propagation
-from jaxdiag._programs.graph import Tape
+from jaxdiag._programs import backends, failures
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.exact import basis_vector
+from jaxdiag._sampling.loop import Loop, even_chunk_size
+from jaxdiag.operators._known_losses import Loss, recognize
+from jaxdiag.operators._loss_hessians import root_of
 from jaxdiag.operators._roots import Root
 
 # A visit to an example starts with the work of about three samples.
 _LEAST_SAMPLES_PER_VISIT = 8
 _MOST_VISITS_PER_EXAMPLE = 4
+_OUTPUTS_AT_A_TIME = 16
 
 
 def gauss_newton_part(
-    batch: Batch, root: Root, chunk_size: int | None, budget: tuple[jax.Array, int] | None = None
+    batch: Batch,
+    loss: Loss,
+    targets: PyTree,
+    budget: tuple[jax.Array, int] | None = None,
+    *,
+    convex: bool = True,
 ) -> PyTree:
     """Exact, unless `budget`, a key and a number of passes, is too small for every output."""
-    like = trees.take(root, 0).probe_like()
+    rows: PyTree
+    root_at: Callable[[PyTree, PyTree], Root]
+    if known := recognize(loss, batch.output_specs, targets):
+        rows, root_at = known.scales(batch.output_specs, targets), known.root
+    else:
+        rows, root_at = root_of(loss, batch.outputs, targets, convex=convex), lambda _, own: own
+    like = jax.eval_shape(
+        lambda *x: root_at(*x).probe_like(), *trees.row_specs((batch.output_specs, rows))
+    )
     rank = max(trees.size(like), 1)
     key, passes = budget if budget and budget[1] < rank else (None, rank)
 
-    def seeds_of(index: jax.Array, *_: Any) -> Seeds:
-        own: Root = trees.take(root, index)
+    def seeds_of(visit: Visit) -> Seeds:
+        root = root_at(visit.tape.outputs, visit.own)
 
         def probe(number: jax.Array) -> PyTree:
             if key is None:
                 return basis_vector(like, number)
-            return probes.draw("rademacher", key, like, index * passes + number)
+            return probes.draw("rademacher", key, like, visit.number * passes + number)
 
-        return lambda number: [(side, {}) for side in own.sides(probe(number))]
+        return lambda number: [(side, {}) for side in root.sides(probe(number))]
 
-    total = batch.sum_products(seeds_of, passes, chunk_size)
+    total = batch.sum_products(seeds_of, rows, passes)
     return total if key is None else trees.divide(total, passes)
 
 
-def nonlinear_part(
-    batch: Batch, slopes: PyTree, chunk_size: int | None, key: jax.Array, m: int
-) -> PyTree:
+def squared_gradients(batch: Batch, own_loss: Loss, targets: PyTree, shares: jax.Array) -> PyTree:
+    """Σₙ sharesₙ (∇ℓₙ)², where ℓₙ is `own_loss` on a batch of one."""
+
+    def seeds_of(visit: Visit) -> Seeds:
+        labels, share = visit.own
+        slope = _own_slope(own_loss, visit.tape.outputs, labels)
+        return lambda _: [(trees.multiply(trees.widen(slope), jnp.sqrt(share)), {})]
+
+    return batch.sum_products(seeds_of, (targets, shares), 1)
+
+
+def shares_in(loss: Loss, outputs: PyTree, targets: PyTree) -> jax.Array:
+    """The sₙ for which the loss is Σₙ sₙ ℓₙ, from its slopes. NaN if there are none."""
+
+    def share(whole: PyTree, outputs: PyTree, targets: PyTree) -> tuple[jax.Array, jax.Array]:
+        own = _own_slope(loss, outputs, targets)
+        ratio = trees.norm(whole) * trees.reciprocal(trees.norm(own))
+        misfit = trees.norm(trees.subtract(whole, trees.multiply(own, ratio)))
+        return ratio, ~(misfit > 1e-2 * trees.norm(whole) + 1e-6 * ratio)
+
+    outputs = trees.widen(outputs)
+    shares, fits = jax.vmap(share)(jax.grad(loss)(outputs, targets), outputs, targets)
+    message = (
+        "The result is NaN because `loss` is not a weighted mean of its values on single "
+        "examples. Leave weighted=True out, or use one of jd.losses."
+    )
+    return failures.nan_unless(fits.all(), shares, message)
+
+
+def _own_slope(loss: Loss, outputs: PyTree, targets: PyTree) -> PyTree:
+    return trees.take(jax.grad(loss)(*jax.tree.map(lambda leaf: leaf[None], (outputs, targets))), 0)
+
+
+def output_variances(batch: Batch, variances: PyTree) -> PyTree:
+    """Σⱼ variancesⱼ (∂output/∂θⱼ)², for each output of each example."""
+    graph = batch.graph
+    like = graph.program.result_specs
+    count = trees.size(like)
+    by_slot = dict(zip(graph.weights, jax.tree.leaves(variances), strict=True))
+    loop = Loop(backends.plain(even_chunk_size(count, _OUTPUTS_AT_A_TIME)))
+
+    def one_example(example: PyTree) -> PyTree:
+        tape = graph.record(batch.params, example)
+        shared = {slot: by_slot[slot] for slot in graph.shared}
+        at_sites = {
+            s: site.on_squares(by_slot[s], tape.operands[s]) for s, site in graph.sites.items()
+        }
+
+        def one_output(number: jax.Array) -> jax.Array:
+            return trees.dot(
+                (shared, at_sites), batch.products(tape, [(basis_vector(like, number), {})])
+            )
+
+        return trees.split_like(loop.map(one_output, count), like)
+
+    return batch.map(one_example, loop.chunk_size)
+
+
+def nonlinear_part(batch: Batch, slopes: PyTree, key: jax.Array, m: int) -> PyTree:
     """The rest, from `m` samples for each example on average. `slopes` is the loss's gradient."""
-    pieces = Propagation(batch.graph)
+    pieces = Propagation(graph := batch.graph.without_checkpoints())
     if not pieces.probed:
         return trees.zeros(trees.widen(batch.params))
     visits_each = min(max(m // _LEAST_SAMPLES_PER_VISIT, 1), _MOST_VISITS_PER_EXAMPLE)
     passes = m // visits_each
-    num_visits = batch.size * m // passes
-    counts = _share_visits(jax.vmap(trees.norm)(jax.lax.stop_gradient(slopes)), num_visits)
-    examples = jnp.arange(batch.size, dtype=jnp.int32)
-    visited = jnp.repeat(examples, counts, total_repeat_length=num_visits)
 
-    def seeds_of(visit: jax.Array, example: PyTree, tape: Tape) -> Seeds:
+    def schedule(slopes: PyTree) -> tuple[jax.Array, PyTree]:
+        noise = jax.vmap(trees.norm)(jax.lax.stop_gradient(slopes))
+        counts = _share_visits(noise, total := len(noise) * m // passes)
+        examples = jnp.arange(len(noise), dtype=jnp.int32)
         # The part is linear in the slope, which can therefore carry the visit's weight.
-        slope, count = trees.take((slopes, counts), visited[visit])
-        pilot_key, sample_key = jax.random.split(jax.random.fold_in(key, visit))
-        sampler = pieces.sampler(batch.params, example, tape, trees.divide(slope, count), pilot_key)
-        silence = trees.zeros(tape.outputs)
-        return lambda number: [
-            (silence, side) for side in sampler(jax.random.fold_in(sample_key, number))
-        ]
+        return jnp.repeat(examples, counts, total_repeat_length=total), jax.vmap(trees.divide)(
+            slopes, counts
+        )
 
-    total = batch.sum_products(seeds_of, passes, chunk_size, pieces.watched, visited)
+    def seeds_of(visit: Visit) -> Seeds:
+        own_key = threefry.wrap(threefry.fold_in(threefry.unwrap(key), visit.number))
+        sampler = pieces.sampler(batch.params, visit.example, visit.tape, visit.own, own_key)
+        silence = trees.zeros(visit.tape.outputs)
+        return lambda number: [(silence, side) for side in sampler(number)]
+
+    batch = batch.with_graph(graph.watching(pieces.watched))
+    total = batch.sum_products(
+        seeds_of, slopes, passes, pieces.watched, schedule if visits_each > 1 else None
+    )
     return trees.divide(total, passes)
 
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs import batching
-from jaxdiag._programs.graph import Graph, Tape, Values
+from jaxdiag._programs.graph import Graph, Tape
+from jaxdiag._programs.nesting import Edits, Values
 from jaxdiag._programs.program import trace
 from jaxdiag._sampling import probes
 
@@ -32,27 +33,27 @@ class Propagation:
     def sampler(
         self, params: PyTree, example: PyTree, tape: Tape, slope: PyTree, key: jax.Array
     ) -> Callable[[jax.Array], tuple[Values, Values]]:
-        """From a key to two cotangents for `tape`. `slope` is the loss's gradient."""
+        """From a sample's number to two cotangents for `tape`. `slope` is the loss's gradient."""
         silence = trees.zeros(tape.watched)
         _, adjoints = tape.pull((slope, silence))
         point = {slot: tape.watched[slot] for slot in self.probed}
         product = self._linearize(params, example, tape.watched, adjoints, slope, point)
 
-        def pilot(key: jax.Array) -> Values:
-            signs = probes.draw("rademacher", key, point)
+        def pilot(number: jax.Array) -> Values:
+            signs = probes.draw("rademacher", key, point, number)
             # Near ±1, so as to measure a diagonal M well, but no row's terms may cancel to zero.
             probe = jax.tree.map(jnp.multiply, signs, trees.irregular(signs))
             return jax.tree.map(jnp.square, trees.widen(product(probe)))
 
-        squares = batching.vmap(pilot)(jax.random.split(key, _PILOT_PROBES))
+        squares = batching.vmap(pilot)(jnp.arange(_PILOT_PROBES, dtype=jnp.int32))
         scale = jax.lax.stop_gradient(
             jax.tree.map(lambda x: jnp.sqrt(jnp.sqrt(x.mean(0))), squares)
         )
         # A row of zeros needs no probe.
         inverse = jax.tree.map(lambda s: jnp.where(s == 0, 0, 1 / s), scale)
 
-        def cotangents(key: jax.Array) -> tuple[Values, Values]:
-            signs = probes.draw("rademacher", key, point)
+        def cotangents(number: jax.Array) -> tuple[Values, Values]:
+            signs = probes.draw("rademacher", key, point, _PILOT_PROBES + number)
             left, right = (
                 trees.cast_like(trees.conj_multiply(s, signs), point) for s in (scale, inverse)
             )
@@ -68,18 +69,14 @@ class Propagation:
         adjoints: Values,
         slope: PyTree,
         point: Values,
+        once: bool = False,
     ) -> Callable[[Values], Values]:
         """The product with the rows and columns of M that `point` names."""
 
         def weighted_pieces(point: Values) -> jax.Array:
-            results, given = {}, values | point
-
-            def edit(slot: int, value: jax.Array) -> jax.Array:
-                if slot in adjoints:
-                    results[slot] = value
-                return given.get(slot, value)
-
-            outputs, _ = self._graph.run(params, example, edit)
+            outputs, results = self._graph.run(
+                params, example, Edits({}, adjoints, values | point), once
+            )
             return trees.total(trees.conj_multiply((adjoints, slope), (results, outputs)))
 
         adjoints = {slot: adjoints[slot] for slot in self._cuts}
@@ -98,14 +95,14 @@ class Propagation:
 
         def product(vector: Values, point: Values, adjoints: Values, *rest: PyTree) -> Values:
             slope, params, example = rest
-            return self._linearize(params, example, point, adjoints, slope, point)(vector)
+            return self._linearize(params, example, point, adjoints, slope, point, True)(vector)
 
         program = graph.program
         code = trace(
             product, specs, specs, specs, program.result_specs, *program.argument_specs
         ).code
         coupled = code.ancestry(code.argument_slots[: len(specs)])
-        weights = graph.code.ancestry(graph.weights)
+        weights = graph.ancestry(graph.weights)
         return [
             slot
             for slot, row in zip(specs, code.results, strict=True)

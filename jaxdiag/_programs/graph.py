@@ -1,7 +1,10 @@
 """What the program of a model, traced on one example, says about its weights."""
 
 import collections
+import copy
+import functools
 import math
+import operator
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -10,46 +13,13 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import jaxprs
-from jaxdiag._programs.program import Code, Program, Step, read, slots_of
+from jaxdiag._programs import jaxprs, staging
+from jaxdiag._programs.nesting import LAYERS, Edits, Nest, Scan, Values
+from jaxdiag._programs.program import Program, Step, slots_of, trace
+from jaxdiag._programs.sites import find_sites, is_real
 
-# Arrays by the number of their slot in the program.
-Values = dict[int, jax.Array]
-
-_CAST = "convert_element_type"
-_REARRANGEMENTS = {"reshape", "transpose", "squeeze", "broadcast_in_dim", "copy", _CAST}
-_LAYERS = {"dot_general", "conv_general_dilated", "gather"}
-_PRODUCT_PARAMETERS = {"dimension_numbers", "precision", "preferred_element_type", "out_sharding"}
 _DRAWS = {"random_bits", "threefry2x32", "rng_bit_generator", "rng_uniform", "random_gamma"}
 _JOINS = {"add", "sub", "add_any"}
-
-
-class Site(NamedTuple):
-    """The only use of a weight, where each entry of its gradient is one product a·δ."""
-
-    rearrangements: tuple[Step, ...]
-    step: Step
-    position: int
-
-    @property
-    def output(self) -> int:
-        return self.step.outputs[0]
-
-    def sum_products(self, weight: jax.Array, operands: jax.Array, sums: jax.Array) -> jax.Array:
-        """Σ a² ⊗ `sums` over a batch of operands a, shaped like `weight`."""
-
-        def layer(weight: jax.Array, operand: jax.Array) -> jax.Array:
-            for eqn, _, _ in self.rearrangements:
-                weight = weight if eqn.primitive.name == _CAST else jaxprs.bind(eqn, [weight])[0]
-            left, right = (operand, weight) if self.position else (weight, operand)
-            kept: Any = {
-                k: self.step.eqn.params.get(k) for k in ("dimension_numbers", "out_sharding")
-            }
-            return jax.lax.dot_general(left, right, precision="highest", **kept)
-
-        squares = operands.astype(sums.dtype) ** 2
-        batched = jax.vmap(layer, (None, 0))
-        return jax.vjp(lambda w: batched(w, squares), weight.astype(sums.dtype))[1](sums)[0]
 
 
 class Tape(NamedTuple):
@@ -68,10 +38,13 @@ class Graph:
     """The program `(params, example) -> outputs`, with its weights sorted into two kinds."""
 
     def __init__(self, program: Program) -> None:
-        self.program, self.code = program, program.code
+        self.program, self.code, self._nest = program, program.code, Nest(program)
         self.weights = self.code.argument_slots[: len(jax.tree.leaves(program.argument_specs[0]))]
-        self.sites = _find_sites(self.code, self.weights)
-        self.shared = [slot for slot in self.weights if slot not in self.sites]
+        self.sites = find_sites(self._nest, self.weights)
+
+    @property
+    def shared(self) -> list[int]:
+        return [slot for slot in self.weights if slot not in self.sites]
 
     @property
     def is_random(self) -> bool:
@@ -79,36 +52,51 @@ class Graph:
 
     @property
     def coarsest_eps(self) -> float:
-        dtypes = {aval.dtype for aval in self.code.types.values() if _is_real(aval)}
+        dtypes = {aval.dtype for aval in self._nest.types.values() if is_real(aval)}
         return max((float(jnp.finfo(dtype).eps) for dtype in dtypes), default=0.0)
 
+    @property
+    def activation_bytes(self) -> int:
+        nest = self._nest
+        from_example = self.ancestry(self.code.argument_slots[len(self.weights) :])
+        return sum(
+            staging.working_set([step]) * math.prod(nest.lengths[step.outputs[0]])
+            for step in nest.walk()
+            if isinstance(step, Step) and any(map(from_example.get, step.outputs))
+        )
+
+    def without_checkpoints(self) -> "Graph":
+        """The graph with the layers that `jax.checkpoint` hides."""
+        if not any(eqn.primitive.name in ("checkpoint", "remat2") for eqn in self.code.equations):
+            return self
+        plain = functools.partial(self.program, binder=jaxprs.bind_without_checkpoints)
+        return Graph(trace(plain, *self.program.argument_specs))
+
+    def watching(self, slots: Collection[int]) -> "Graph":
+        """The graph that can take a cotangent at `slots`, which a weight with a site cannot."""
+        graph = copy.copy(self)
+        graph.sites = {slot: site for slot, site in self.sites.items() if slot not in slots}
+        return graph
+
     def specs(self, slots: Collection[int]) -> Values:
-        return dict(zip(slots, self.code.specs(slots), strict=True))  # type: ignore[arg-type]
+        return {slot: self._nest.spec(slot) for slot in slots}  # type: ignore[misc]
 
     def run(
-        self, params: PyTree, example: PyTree, edit: Callable[[int, Any], Any]
+        self, params: PyTree, example: PyTree, edits: Edits, once: bool = False
     ) -> tuple[PyTree, Values]:
-        """The outputs and every value, with each value replaced by `edit(slot, value)`."""
-        arguments = zip(self.code.argument_slots, jax.tree.leaves((params, example)), strict=True)
-        values = self.program.data_values() | {slot: edit(slot, x) for slot, x in arguments}
-        for step in self.code.steps:
-            made = zip(step.outputs, jaxprs.bind(step.eqn, read(step.inputs, values)), strict=True)
-            values.update({slot: edit(slot, value) for slot, value in made})
-        return self.program.results(values), values
+        """The outputs and the wanted values."""
+        results, seen = self._nest.run(jax.tree.leaves((params, example)), edits, once)
+        return self.code.result_tree.unflatten(results), seen
 
     def record(self, params: PyTree, example: PyTree, watched: Collection[int] = ()) -> Tape:
         weights = dict(zip(self.weights, jax.tree.leaves(params), strict=True))
+        wanted = {*watched, *(site.operand for site in self.sites.values())}
 
         def forward(shared: Values, taps: Values) -> tuple[Any, Values]:
-            def edit(slot: int, value: Any) -> Any:
-                return value + taps[slot] if slot in taps else shared.get(slot, value)
-
-            outputs, values = self.run(params, example, edit)
-            operands = {
-                slot: jnp.asarray(read([site.step.inputs[1 - site.position]], values)[0])
-                for slot, site in self.sites.items()
-            }
-            return (outputs, {slot: values[slot] for slot in watched}), operands
+            leaves = list((weights | shared).values())
+            outputs, seen = self.run(leaves, example, Edits(taps, wanted, {}))
+            operands = {slot: seen[site.operand] for slot, site in self.sites.items()}
+            return (outputs, {slot: seen[slot] for slot in watched}), operands
 
         tapped = {site.output for site in self.sites.values()} | set(watched) - set(self.weights)
         shared = {slot: weights[slot] for slot in self.shared}
@@ -116,65 +104,65 @@ class Graph:
         (outputs, seen), pull, operands = jax.vjp(forward, shared, taps, has_aux=True)
         return Tape(outputs, seen, operands, pull)
 
+    def ancestry(self, sources: Sequence[int]) -> dict[int, int]:
+        """As `Code.ancestry`. An earlier layer's slice of a stacked source has a bit of its own."""
+        bits = collections.defaultdict(int, {slot: 1 << i for i, slot in enumerate(sources)})
+        slices, in_state = set(sources), 0
+
+        def union(atoms: Sequence[Any]) -> int:
+            return functools.reduce(operator.or_, (bits[slot] for slot in slots_of(atoms)), 0)
+
+        for step in self._nest.walk():
+            found = union(step.inputs)
+            if jaxprs.touches_state(step.eqn):
+                found = in_state = in_state | found
+            bits.update(dict.fromkeys(step.outputs, found))
+            if isinstance(step, Scan):
+                carried, inputs = union(step.inputs[: step.first_sliced]), slots_of(step.inputs)
+                for i, (inner, outer) in enumerate(zip(step.arguments, step.inputs, strict=True)):
+                    bits[inner] = union([outer])
+                    if i >= step.first_sliced and bits[inner]:
+                        is_slice = outer in slices and inputs.count(outer) == 1
+                        slices.update([inner] * is_slice)
+                        carried |= bits[inner] << len(sources) * is_slice
+                bits.update(
+                    dict.fromkeys(step.arguments[step.num_consts : step.first_sliced], carried)
+                )
+        return bits
+
     def layer_outputs(self) -> list[int]:
         """The values between which the model's nonlinear pieces lie.
 
         They are the results of products with weights, and of sums whose terms come from different
-        places: biases and residual connections. Softmax and normalisation stay whole.
+        places: biases and residual connections. Softmax and normalisation stay whole. No piece
+        reaches from one iteration of a scan into the next.
         """
         weights = frozenset(self.weights)
         origins = collections.defaultdict(frozenset, {slot: frozenset([slot]) for slot in weights})
         found: list[int] = []
         in_state: frozenset[int] = frozenset()
-        for eqn, inputs, outputs in self.code.steps:
+
+        def cut(slots: Sequence[int]) -> None:
+            for slot in slots:
+                if is_real(self._nest.types[slot]):
+                    found.append(slot)
+                    origins[slot] = frozenset([slot])
+
+        for step in self._nest.walk():
+            eqn, inputs, outputs = step[:3]
+            if isinstance(step, Scan):
+                pairs = zip(step.arguments, inputs, strict=True)
+                origins.update({inner: origins[x] for inner, x in pairs if isinstance(x, int)})
+                cut([*step.arguments[step.num_consts : step.first_sliced], *outputs])
+                continue
             sources = [origins[slot] for slot in slots_of(inputs) if origins[slot]]
             union = frozenset().union(*sources)
-            name = eqn.primitive.name
-            is_layer = name in _LAYERS and any(source <= weights for source in sources)
-            is_join = name in _JOINS and len(sources) == 2 and sources[0].isdisjoint(sources[1])
-            if (is_layer or is_join) and _is_real(self.code.types[outputs[0]]):
-                found.append(outputs[0])
-                union = frozenset(outputs)
             if jaxprs.touches_state(eqn):
                 union = in_state = in_state | union
             origins.update(dict.fromkeys(outputs, union))
+            name = eqn.primitive.name
+            is_layer = name in LAYERS and any(source <= weights for source in sources)
+            is_join = name in _JOINS and len(sources) == 2 and sources[0].isdisjoint(sources[1])
+            if (is_layer or is_join) and is_real(self._nest.types[outputs[0]]):
+                cut(outputs)
         return found
-
-
-def _find_sites(code: Code, weights: Sequence[int]) -> dict[int, Site]:
-    uses: dict[int, list[tuple[Step, int] | None]] = collections.defaultdict(list)
-    for step in code.steps:
-        for position, atom in enumerate(step.inputs):
-            if isinstance(atom, int):
-                uses[atom].append((step, position))
-    for slot in slots_of(code.results):
-        uses[slot].append(None)
-
-    def follow(slot: int, path: tuple[Step, ...]) -> Site | None:
-        if len(uses[slot]) != 1 or (use := uses[slot][0]) is None:
-            return None
-        step, position = use
-        name = step.eqn.primitive.name
-        is_product = jaxprs.is_exactly(step.eqn, jax.lax.dot_general_p, _PRODUCT_PARAMETERS)
-        if not (is_product or (name in _REARRANGEMENTS and jaxprs.is_from_lax(step.eqn))):
-            return None
-        result = code.types[step.outputs[0]]
-        if not _is_real(result):
-            return None
-        if is_product:
-            return Site(path, step, position) if _has_one_row(step, 1 - position) else None
-        keeps_size = math.prod(result.shape) == math.prod(code.types[slot].shape)
-        return follow(step.outputs[0], (*path, step)) if keeps_size else None
-
-    return {slot: site for slot in weights if (site := follow(slot, ())) is not None}
-
-
-def _has_one_row(step: Step, position: int) -> bool:
-    """Whether an operand meets the other only once, unlike a sequence of tokens."""
-    contracted, batch = (axes[position] for axes in step.eqn.params["dimension_numbers"])
-    aval: Any = step.eqn.invars[position].aval
-    return all(n == 1 or axis in (*contracted, *batch) for axis, n in enumerate(aval.shape))
-
-
-def _is_real(aval: Any) -> bool:
-    return jaxprs.is_array(aval) and jnp.issubdtype(aval.dtype, jnp.floating)

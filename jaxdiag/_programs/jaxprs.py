@@ -19,6 +19,9 @@ Literal = core.Literal
 Binder = Callable[[Equation, Sequence[Any]], Sequence[Any]]
 
 _PLACEMENTS = {"reshard", "sharding_constraint", "device_put"}
+_SCAN_PARAMETERS = {
+    *("jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"),
+}
 _JIT_PARAMETERS = {
     *("jaxpr", "name", "inline", "keep_unused", "donated_invars", "ctx_mesh"),
     *("in_shardings", "out_shardings", "in_layouts", "out_layouts", "compiler_options_kvs"),
@@ -126,8 +129,50 @@ def map_bodies(eqn: Equation, fn: Callable[[Any], Any]) -> Equation:
     return eqn.replace(params={name: change(value) for name, value in eqn.params.items()})
 
 
-def _retrace(jaxpr: Any, binder: Binder) -> Any:
+def evaluate(jaxpr: Any, args: Sequence[Any], binder: Binder = bind) -> list[Any]:
     body, consts = unpack(jaxpr)
+    values = dict(zip([*body.constvars, *body.invars], [*consts, *args], strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for eqn in body.eqns:
+        values.update(zip(eqn.outvars, binder(eqn, read(eqn.invars)), strict=True))
+    return read(body.outvars)
+
+
+def scan_counts(eqn: Equation) -> tuple[int, int] | None:
+    """How many of a scan's inputs are constants and carries. None unless it is a plain scan."""
+    if not is_exactly(eqn, jax.lax.scan_p, _SCAN_PARAMETERS) or touches_state(eqn):
+        return None
+    try:
+        params, body = eqn.params, unpack(eqn.params["jaxpr"])[0]
+        consts, carries = (
+            map(len, params["ft_in"].unpack()[:2])
+            if "ft_in" in params
+            else (params["num_consts"], params["num_carry"])
+        )
+        sides = (eqn.invars, body.invars, consts + carries), (eqn.outvars, body.outvars, carries)
+        fits = all(
+            outer.aval.shape == (params["length"],) * (i >= whole) + inner.aval.shape
+            for outers, inners, whole in sides
+            for i, (outer, inner) in enumerate(zip(outers, inners, strict=True))
+        )
+    except (AttributeError, KeyError, TypeError, ValueError):
+        return None
+    return (consts, carries) if fits else None
+
+
+def bind_without_checkpoints(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
+    if eqn.primitive.name in ("checkpoint", "remat2") and not touches_state(eqn):
+        if len(found := bodies(eqn)) == 1 and len(unpack(found[0])[0].invars) == len(inputs):
+            return evaluate(found[0], inputs, bind_without_checkpoints)
+    elif scan_counts(eqn):
+        eqn = rewrite_bodies(eqn, bind_without_checkpoints)
+    return bind(eqn, inputs)
+
+
+def _retrace(jaxpr: Any, binder: Binder) -> Any:
     mesh = jax.sharding.get_abstract_mesh()
 
     def spec(aval: Any) -> Any:
@@ -136,17 +181,8 @@ def _retrace(jaxpr: Any, binder: Binder) -> Any:
         spec = trees.spec_of_type(aval)
         return spec.update(sharding=None) if _is_outdated(aval, mesh) else spec
 
-    def evaluate(*args: Any) -> list[Any]:
-        values = dict(zip([*body.constvars, *body.invars], [*consts, *args], strict=True))
-
-        def read(atoms: Sequence[Any]) -> list[Any]:
-            return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-        for eqn in body.eqns:
-            values.update(zip(eqn.outvars, binder(eqn, read(eqn.invars)), strict=True))
-        return read(body.outvars)
-
-    closed = jax.make_jaxpr(evaluate)(*(spec(var.aval) for var in body.invars))
+    specs = (spec(var.aval) for var in unpack(jaxpr)[0].invars)
+    closed = jax.make_jaxpr(lambda *args: evaluate(jaxpr, args, binder))(*specs)
     return closed if isinstance(jaxpr, core.ClosedJaxpr) else closed.jaxpr
 
 

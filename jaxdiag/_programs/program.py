@@ -177,10 +177,10 @@ class Bundle:
         return self.structure.unflatten([self.data[place] for place in self.places])
 
 
-def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
+def trace(fn: Callable[..., PyTree], *specs: PyTree, first_slot: int = 0) -> Program:
     """Traces `fn` with the values that it captures now."""
     jaxpr, result = _make_jaxpr(fn, specs)
-    numbers = itertools.count()
+    numbers = itertools.count(first_slot)
     types: dict[int, Any] = {}
     data: dict[int, tuple[int, Any]] = {}
     steps: list[Step] = []

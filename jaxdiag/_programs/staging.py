@@ -23,13 +23,13 @@ _CONTRACTIONS = {
 }
 # These store nothing of their own, on any backend.
 _RELABELLINGS = {"reshape", "squeeze", "convert_element_type", *_VIEWS}
-_ENTRYWISE = {
+ENTRYWISE = {
     *("add", "sub", "mul", "div", "neg", "abs", "max", "min", "pow", "integer_pow", "square"),
     *("sqrt", "rsqrt", "exp", "log", "log1p", "sin", "cos", "tanh", "add_any", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", *_RELABELLINGS),
 }
 # A reshape or a concatenation (`jnp.roll`) makes XLA store the arrays around it.
-_FUSED_IN_ONE_PASS = (_ENTRYWISE - {"reshape"}) | {"pad", "slice"}
+_FUSED_IN_ONE_PASS = (ENTRYWISE - {"reshape"}) | {"pad", "slice"}
 # Above this size, an array that XLA may be able to fuse away (a kernel matrix) is not stored.
 _LARGEST_STORED_BYTES = 2**28
 
@@ -72,7 +72,7 @@ def is_entrywise(code: Code) -> bool:
     sources = code.ancestry(code.argument_slots)
     own = [sources[atom] if isinstance(atom, int) else 0 for atom in code.results]
     keeps_leaves = all(bits in (0, 1 << i) for i, bits in enumerate(own))
-    return keeps_leaves and all(step.eqn.primitive.name in _ENTRYWISE for step in steps)
+    return keeps_leaves and all(step.eqn.primitive.name in ENTRYWISE for step in steps)
 
 
 def working_set(steps: Iterable[Step]) -> int:
@@ -90,7 +90,7 @@ def _is_cheaper_repeated(code: Code, step: Step) -> bool:
     if step.eqn.primitive.name in _VIEWS:
         return True
     is_large = sum(_nbytes(code.types[slot]) for slot in step.outputs) > _LARGEST_STORED_BYTES
-    return is_large and step.eqn.primitive.name in _ENTRYWISE | {"reduce_sum"}
+    return is_large and step.eqn.primitive.name in ENTRYWISE | {"reduce_sum"}
 
 
 def _contracts(step: Step) -> bool:

@@ -12,8 +12,10 @@ from jaxdiag._arrays.shapes import specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._programs import linearizing
 from jaxdiag._programs.program import NEEDS_VALUES, Program, trace
+from jaxdiag.operators._known_losses import Loss, recognize
+from jaxdiag.operators._loss_hessians import root_of
 from jaxdiag.operators._operator import Factor, Operator
-from jaxdiag.operators._roots import Loss, Root, recognize, root_of
+from jaxdiag.operators._roots import Root
 
 Argnums = int | Sequence[int]
 
@@ -94,7 +96,7 @@ def ggn(
     curvature = linearize_gradient(lambda z: loss(z, targets), outputs, False, "loss")[2]
     backward = trace(linearizing.transpose(forward, params), specs_of(outputs))
     operator = pulled_back(forward, backward, curvature)
-    # A loss with too many outputs has no root, nor has one without an axis of examples.
+    # A loss has no root if the outputs have no axis of examples.
     with contextlib.suppress(ValueError, *NEEDS_VALUES):
         return operator.bare(factor=_ggn_factor(backward, loss, outputs, targets))
     return operator
@@ -107,7 +109,7 @@ def through_root(backward: Matvec, root: Any, outputs: PyTree) -> Matvec:
     )
 
 
-def noise_like(root: Root) -> jax.ShapeDtypeStruct:
+def noise_like(root: Root) -> PyTree:
     return jax.eval_shape(jax.vmap(type(root).probe_like), root)
 
 

@@ -101,6 +101,7 @@ CALLS = {
     "jacobian_diag": lambda a, key: jd.jacobian_diag(jnp.sin, 2)(key, a),
     "gram_diag": lambda a, key: jd.gram_diag(jnp.cumsum, 2)(key, a),
     "ggn_diag": lambda a, key: jd.ggn_diag(model_fn, lambda z, _: scalar(z), 2)(key, a, a, None),
+    "output_variance": lambda a, _: jd.output_variance(model_fn)(a, a, a),
     "exact_ggn_diag": lambda a, _: jd.exact_ggn_diag(dense_layer, LOSS)(a, a, LABELS),
     "empirical_fisher_diag": lambda a, _: jd.empirical_fisher_diag(model_fn, LOSS)(a, a, LABELS),
     "model_hessian_diag": lambda a, k: jd.model_hessian_diag(model_fn, LOSS, 16)(k, a, a, LABELS),

@@ -1,0 +1,85 @@
+"""What every per-example function does: check its arguments and its model, and compile."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import checks, sharding, trees
+from jaxdiag._arrays.shapes import differentiable, specs_of
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._curvature import batches
+from jaxdiag._curvature.batches import ModelFn
+from jaxdiag._curvature.independence import is_independent
+from jaxdiag._curvature.lanes import Lanes
+from jaxdiag._curvature.per_example import Batch
+from jaxdiag._programs import compiling
+from jaxdiag._programs.program import trace
+
+# From a batch and its targets.
+Compute = Callable[[Batch, PyTree], PyTree]
+
+
+class ByExample:
+    def __init__(
+        self, model_fn: ModelFn, loss: Any, chunk_size: Any, needs_loss: bool = True
+    ) -> None:
+        checks.function(model_fn, "model_fn", "model_fn(params, inputs)")
+        if needs_loss:
+            checks.function(loss, "loss", "loss(outputs, targets), such as jd.losses.squared_error")
+        self._model_fn, self._loss, self._chunk_size = model_fn, loss, checks.chunk_size(chunk_size)
+
+    def __call__(self, compute: Compute, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
+        """For a result that is shaped like the parameters."""
+
+        def diagonal(batch: Batch, targets: PyTree) -> PyTree:
+            def checked(outputs: PyTree) -> None:
+                checks.loss(self._loss(outputs, targets), "loss")
+
+            trace(checked, batch.output_specs)
+            return sharding.follow(
+                trees.cast_like(compute(batch, targets), batch.params), batch.params
+            )
+
+        return self.run(diagonal, params, inputs, targets)
+
+    def run(self, compute: Compute, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
+        model_fn, inputs = batches.through_dicts(self._model_fn, inputs)
+        params, size = differentiable(params), batches.size(inputs, "inputs")
+        lanes = Lanes.of(inputs, params)
+
+        def run() -> tuple[PyTree, jax.Array]:
+            arrays, labels = lanes.place((jax.tree.map(jnp.asarray, inputs), targets), inputs)
+            whole = trace(model_fn, *specs_of((params, arrays)))
+            check_outputs(whole.result_specs, size)
+            batch = Batch(model_fn, whole, params, arrays, lanes, self._chunk_size)
+            result, independent = compute(batch, labels), is_independent(batch)
+            return result if batch.is_separable else trees.nan_unless(
+                independent, result
+            ), independent
+
+        result, independent = compiling.call_closure(run)
+        if not trees.is_traced(independent) and not independent:
+            raise ValueError(
+                "`model_fn` gives an example another result alone than in its batch, as with batch "
+                "statistics or dropout. Put the model in evaluation mode, or use ggn_diag without "
+                "`per_example`, or hessian_diag, which allow that."
+            )
+        return result
+
+
+def check_outputs(outputs: PyTree, size: int | None) -> None:
+    if any(not getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(outputs)):
+        raise ValueError(
+            "`model_fn` returned a scalar, which has lost the examples' axis 0. Return each "
+            "example's outputs, and give squeeze its axis: squeeze() also drops a batch of one."
+        )
+    found = batches.size(outputs, "model_fn(params, inputs)")
+    are_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(outputs))
+    if not are_real or size not in (None, found):
+        raise ValueError(
+            f"`model_fn` returned {jax.tree.map(checks.describe, outputs)}. Return real "
+            "floating-point outputs alone, with the examples of `inputs` along axis 0, which "
+            "squeeze() drops from a batch of one."
+        )

@@ -1,0 +1,181 @@
+"""Finds the root of any loss's Hessian in the outputs, from products with that Hessian."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from jaxdiag._arrays import checks, stacks, trees
+from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._programs import failures
+from jaxdiag.operators._known_losses import Loss, recognize
+from jaxdiag.operators._roots import DenseRoot, PositionRoot, Root
+
+MOST_DENSE_OUTPUTS = 1024
+# Relative to an output's own curvature. Less than this is put down to rounding.
+_NEGLIGIBLE = 1e-3
+_STEEPEST_SOFTMAX = 4.0
+
+_NOT_FINITE = (
+    "The result is NaN because the Hessian of `loss` in the outputs is not finite. "
+    "Look for NaN or infinity in the outputs and the targets, and for a label out of range."
+)
+_COUPLED = (
+    "The result is NaN because `loss` couples the examples. Pass a sum or a mean of one term for "
+    "each, or use diag_estimate on operators.ggn, or hessian_diag."
+)
+_NO_SHAPE = (
+    f"The result is NaN because `loss` has over {MOST_DENSE_OUTPUTS} outputs for each example, and "
+    "is not a sum over positions whose Hessians are diagonal or a softmax's along the last axis. "
+    "Use one of jd.losses, diag_estimate on operators.ggn, or hessian_diag."
+)
+_NOT_CONVEX = (
+    "The result is NaN because `loss` is not convex in the outputs, so its Gauss-Newton matrix "
+    "has no root. Use model_hessian_diag, empirical_fisher_diag, or diag_estimate on operators.ggn."
+)
+
+
+def root_of(loss: Loss, outputs: PyTree, targets: PyTree, *, convex: bool = True) -> Root:
+    """The root for any loss. It is NaN if the loss is, as for a label out of range."""
+    checks.loss(value := loss(outputs, targets), "loss")
+    is_number = ~jnp.isnan(value)
+    if known := recognize(loss, outputs, targets):
+        return trees.nan_unless(is_number, known.root(outputs, known.scales(outputs, targets)))
+    is_small = trees.size(trees.row_specs(outputs)) <= MOST_DENSE_OUTPUTS
+    root = (dense_root if is_small else position_root)(
+        lambda outputs: loss(outputs, targets), outputs, convex=convex
+    )
+    return trees.nan_unless(is_number, root)
+
+
+def dense_root(loss: Callable[[PyTree], jax.Array], outputs: PyTree, *, convex: bool) -> DenseRoot:
+    """NaN if `loss` couples the examples, or if it must be `convex` and is not.
+
+    Every output is judged against its own curvature, so that a steep one hides no other.
+    """
+    outputs = trees.widen(outputs)
+    first, unravel = ravel_pytree(trees.zeros(trees.row_specs(outputs)))
+    rows = jax.vmap(lambda example: ravel_pytree(example)[0])(outputs)
+    gradient = jax.grad(lambda rows: loss(jax.vmap(unravel)(rows)))
+    _, pull = jax.vjp(gradient, rows)
+    # If no two examples are coupled, one product gives the same column of every example's block.
+    basis = jnp.eye(len(first), dtype=rows.dtype)
+    blocks = jax.lax.map(
+        lambda e: pull(trees.conform(jnp.broadcast_to(e, rows.shape), rows))[0],
+        basis,
+        batch_size=16,
+    ).swapaxes(0, 1)
+
+    witness = trees.witness(rows)
+    noise = _rounding(gradient, jax.lax.stop_gradient(rows), witness)
+    sizes = jnp.abs(jax.lax.stop_gradient(blocks))
+    coupling = jnp.abs(pull(witness)[0] - jax.vmap(stacks.matmul)(blocks, witness))
+    allowed = _NEGLIGIBLE * sizes.sum(2) + noise * math.sqrt(len(first))
+    is_valid = failures.checked(jnp.isfinite(blocks).all(), _NOT_FINITE)
+    is_valid &= failures.checked((coupling <= allowed).all(), _COUPLED)
+
+    scales = jnp.sqrt(jnp.diagonal(sizes, axis1=1, axis2=2) + noise / _NEGLIGIBLE)
+    if not convex:
+        # Here a diagonal entry may vanish beside large ones in its row.
+        scales = jnp.sqrt(sizes.max(2))
+    scales = jnp.where(scales == 0, 1, scales)
+    values, vectors = jnp.linalg.eigh(blocks / scales[:, None] / scales[..., None])
+    if convex:
+        is_valid &= failures.checked(values.min() >= -_NEGLIGIBLE, _NOT_CONVEX)
+    lengths = trees.sqrt(values if convex else jnp.abs(values))
+    matrix = trees.nan_unless(is_valid, scales[..., None] * vectors * lengths[:, None])
+    by_output = jax.vmap(jax.vmap(unravel, 1, -1))(matrix)
+    return DenseRoot(by_output, None if convex else jnp.sign(values))
+
+
+def position_root(
+    loss: Callable[[PyTree], jax.Array], outputs: PyTree, *, convex: bool
+) -> PositionRoot:
+    """From five products. NaN unless each position's Hessian is diagonal or s(diag p − p pᵀ)."""
+    outputs = trees.widen(outputs)
+    _, pull = jax.vjp(jax.grad(loss), outputs)
+    # No entry is small, so that none hides its row.
+    witness = jax.tree.map(lambda x: x + jnp.where(x < 0, -0.5, 0.5), trees.witness(outputs))
+    (image,), (sums,) = pull(witness), pull(trees.ones(outputs))
+
+    def classes(x: jax.Array) -> jax.Array:
+        return x if x.ndim > 1 else x[:, None]
+
+    def largest(x: jax.Array, skipped: jax.Array | None = None) -> jax.Array:
+        sizes = classes(jnp.abs(x) if skipped is None else jnp.where(skipped > 0, -1, jnp.abs(x)))
+        return jax.nn.one_hot(sizes.argmax(-1), sizes.shape[-1], dtype=x.dtype).reshape(x.shape)
+
+    # A softmax's column j is −s p pⱼ off the diagonal. Those of two likely classes give s and p.
+    first = jax.tree.map(largest, image)
+    (left,) = pull(first)
+    second = jax.tree.map(largest, left, first)
+    (right,) = pull(second)
+    noises = _position_noise(loss, jax.lax.stop_gradient(outputs), witness)
+
+    def fit(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
+        w, image, sums, first, left, second, right, noise = map(classes, leaves)
+
+        def total(x: jax.Array) -> jax.Array:
+            return x.sum(-1, keepdims=True)
+
+        rest, link = 1 - first - second, -total(left * second)
+        others = total(-left * rest), total(-right * rest)
+        # p over its second entry, which the two columns' other entries give for the first.
+        ratio = jnp.where(others[1] == 0, 1, others[0] * trees.reciprocal(others[1]))
+        p = jnp.where(first > 0, ratio, -left * trees.reciprocal(link))
+        strengths = p * link * total(p) * trees.reciprocal(ratio)
+        p = p * trees.reciprocal(total(p))
+        misfits = jnp.abs(image - strengths * (w - total(p * w))), jnp.abs(image - sums * w)
+        is_softmax = total(misfits[0]) < total(misfits[1])
+        values, p = jnp.where(is_softmax, strengths, sums), jnp.where(is_softmax, p, 0)
+        fits = jnp.where(is_softmax, *misfits) <= _NEGLIGIBLE * jnp.abs(values) + noise
+        parts = jnp.stack(
+            [jnp.where(values < -noise, values, jnp.maximum(values, 0)), trees.sqrt(p)]
+        )
+        return parts.reshape(2, *leaves[0].shape), (fits & (p > -_NEGLIGIBLE)).all()
+
+    parts, fits = trees.unzip(fit, witness, image, sums, first, left, second, right, noises)
+    values, units = trees.take(parts, 0), trees.take(parts, 1)
+    is_valid = failures.checked(trees.all_finite(image), _NOT_FINITE)
+    is_valid &= failures.checked(jnp.stack(jax.tree.leaves(fits)).all(), _NO_SHAPE)
+    if convex:
+        least = jnp.stack([x.min() >= 0 for x in jax.tree.leaves(values)])
+        is_valid &= failures.checked(least.all(), _NOT_CONVEX)
+    scales = trees.nan_unless(is_valid, jax.tree.map(lambda x: trees.sqrt(jnp.abs(x)), values))
+    return PositionRoot(scales, units, None if convex else jax.tree.map(jnp.sign, values))
+
+
+def _position_noise(
+    loss: Callable[[PyTree], jax.Array], outputs: PyTree, witness: PyTree
+) -> PyTree:
+    """As `_rounding`, for each position."""
+
+    def most(x: jax.Array) -> jax.Array:
+        return jnp.nan_to_num(jnp.abs(x)).max(range(1, x.ndim)[-1:], keepdims=True)
+
+    slopes, pull = jax.vjp(
+        jax.grad(loss), jax.tree.map(lambda z: z / jnp.maximum(most(z), 1), outputs)
+    )
+    return jax.tree.map(
+        lambda slope, bend: _noise(most(slope), most(bend), slope.shape[-1]), slopes, *pull(witness)
+    )
+
+
+def _noise(slope: jax.Array, bend: jax.Array, size: int) -> jax.Array:
+    scale = jnp.minimum(jnp.minimum(slope + bend, 16 * size * bend), _STEEPEST_SOFTMAX)
+    return 16 * float(jnp.finfo(slope.dtype).eps) * scale
+
+
+def _rounding(gradient: Matvec, rows: jax.Array, witness: jax.Array) -> jax.Array:
+    """For each example, how far rounding may move an entry of the Hessian.
+
+    A saturated softmax keeps the rounding error of the curvature that it has at small logits.
+    """
+    small = rows / jnp.maximum(jnp.abs(rows).max(1, keepdims=True), 1)
+    slope, pull = jax.vjp(gradient, small)
+    slope, bend = (
+        jnp.nan_to_num(jnp.abs(x)).max(1, keepdims=True) for x in (slope, *pull(witness))
+    )
+    return _noise(slope, bend, rows.shape[1])
