@@ -1,4 +1,4 @@
-"""Networks of real shapes, as plain functions of a list of layers, with random weights."""
+"""Networks of real shapes, with random weights and data."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -33,7 +33,8 @@ class ThreeConvThreeDense(nn.Module):
             x = nn.relu(nn.Conv(width, (side, side), padding=padding)(x))
             x = nn.max_pool(x, (3, 3), (2, 2), "SAME")
         x = nn.relu(nn.Dense(512)(x.reshape(len(x), -1)))
-        return nn.Dense(10)(nn.relu(nn.Dense(256)(x)))
+        x = nn.relu(nn.Dense(256)(x))
+        return nn.Dense(10)(x)
 
 
 class Block(nn.Module):

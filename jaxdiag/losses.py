@@ -71,16 +71,17 @@ class _Softmax:
             weights = (
                 weights if self.ignored is None else jnp.where(labels == self.ignored, 0, weights)
             )
-            labels = _class_indices(_masked(labels, weights), classes)
-            own = jnp.where(labels < 0, jnp.nan, 1).astype(dtype)
+            labels = _class_indices(_masked(labels, weights))
+            own = jnp.ones_like(weights)
             if self.class_weights is not None:
                 own *= costs.at[labels].get(mode="clip", out_sharding=sharding.of(labels))
-            divisors = weights * jnp.nan_to_num(own, nan=1)
+            divisors = weights * own
 
             def chosen(logs: Any) -> jax.Array:
+                known = jnp.where(_is_in_range(labels, classes), own, jnp.nan)
                 if logs is None:
-                    return own
-                return own * jnp.take_along_axis(logs, labels[..., None], -1, mode="clip")[..., 0]
+                    return known
+                return known * jnp.take_along_axis(logs, labels[..., None], -1, mode="clip")[..., 0]
 
         def apply(logs: Any) -> jax.Array:
             if not trees.is_traced(self.smoothing) and self.smoothing == 0:
@@ -243,20 +244,21 @@ def _masked(labels: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.where(weights == 0, jnp.zeros_like(labels), labels)
 
 
-def _class_indices(labels: jax.Array, classes: int) -> jax.Array:
-    """−1 for a label that is out of range."""
+def _class_indices(labels: jax.Array) -> jax.Array:
     if not jnp.issubdtype(labels.dtype, jnp.integer):
         raise TypeError(
             f"`targets` holds {checks.describe(labels)}, but labels must be integers. "
             "Pass class indices, or probabilities that are shaped like the outputs."
         )
-    labels = labels.astype(jnp.int32)
-    is_label = failures.checked(
+    return labels.astype(jnp.int32)
+
+
+def _is_in_range(labels: jax.Array, classes: int) -> jax.Array:
+    return failures.checked(
         (labels >= 0) & (labels < classes),
         f"The result is NaN because `targets` holds a label out of range for {classes} classes. "
         f"Pass labels from 0 to {classes - 1}, or mask others with targets=(labels, labels >= 0).",
     )
-    return jnp.where(is_label, labels, -1)
 
 
 def _sum_classes(coefficients: jax.Array, logs: jax.Array | None) -> jax.Array:

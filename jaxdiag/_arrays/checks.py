@@ -107,7 +107,7 @@ def chunk_size(value: Any) -> int | None:
 
 
 def mesh(value: Any, matrix: Any) -> jax.sharding.Mesh | None:
-    """`value` as a mesh whose every device can hold all of the operator `matrix`."""
+    """The mesh to spread probes over: `value`, unless the operator `matrix` is split over it."""
     if value is None:
         return None
     if not isinstance(value, jax.sharding.Mesh) or value.empty:
@@ -128,12 +128,8 @@ def mesh(value: Any, matrix: Any) -> jax.sharding.Mesh | None:
                 f"`mesh` is {value}, but the operator's arrays or jax.set_mesh use another mesh, "
                 f"{other}. Pass that one, or leave `mesh` out."
             )
-    if any(map(sharding.is_explicit, leaves)):
-        raise ValueError(
-            "`mesh` gives every device the whole operator, but that is sharded over explicit "
-            "axes. Leave `mesh` out to keep the sharding, or replicate the operator's arrays."
-        )
-    return value
+    # Its products are spread over the devices already, and no device may have room for all of it.
+    return None if any(map(sharding.is_explicit, leaves)) else value
 
 
 def loss(value: Any, name: str) -> None:

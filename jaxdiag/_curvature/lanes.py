@@ -37,7 +37,7 @@ class Lanes(NamedTuple):
         return cls(count if count * trees.size(params) <= _MOST_GUESSED_NUMBERS else 1)
 
     def place(self, tree: PyTree, like: PyTree) -> PyTree:
-        """`tree`, whose arrays with a row for each example are then split as the batch `like` is."""
+        """`tree`, with every array that has a row for each example split as `like` is."""
         first = jax.tree.leaves(like)[0]
         if self.axes is None:
             return sharding.replicate(tree)

@@ -7,12 +7,11 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import threefry, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._curvature.per_example import Batch, Seeds, Visit
+from jaxdiag._curvature.per_example import Batch, Products, Visit
 from jaxdiag._curvature.propagation import Propagation
-from jaxdiag._programs import backends, failures
+from jaxdiag._programs import failures
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.exact import basis_vector
-from jaxdiag._sampling.loop import Loop, even_chunk_size
 from jaxdiag.operators._known_losses import Loss, recognize
 from jaxdiag.operators._loss_hessians import root_of
 from jaxdiag.operators._roots import Root
@@ -20,7 +19,6 @@ from jaxdiag.operators._roots import Root
 # A visit to an example starts with the work of about three samples.
 _LEAST_SAMPLES_PER_VISIT = 8
 _MOST_VISITS_PER_EXAMPLE = 4
-_OUTPUTS_AT_A_TIME = 16
 
 
 def gauss_newton_part(
@@ -44,7 +42,7 @@ def gauss_newton_part(
     rank = max(trees.size(like), 1)
     key, passes = budget if budget and budget[1] < rank else (None, rank)
 
-    def seeds_of(visit: Visit) -> Seeds:
+    def products_of(visit: Visit) -> Products:
         root = root_at(visit.tape.outputs, visit.own)
 
         def probe(number: jax.Array) -> PyTree:
@@ -52,21 +50,23 @@ def gauss_newton_part(
                 return basis_vector(like, number)
             return probes.draw("rademacher", key, like, visit.number * passes + number)
 
-        return lambda number: [(side, {}) for side in root.sides(probe(number))]
+        return visit.loop.sum(
+            lambda i: visit.products([(x, {}) for x in root.sides(probe(i))]), passes
+        )
 
-    total = batch.sum_products(seeds_of, rows, passes)
+    total = batch.sum_products(products_of, rows, passes)
     return total if key is None else trees.divide(total, passes)
 
 
 def squared_gradients(batch: Batch, own_loss: Loss, targets: PyTree, shares: jax.Array) -> PyTree:
     """Σₙ sharesₙ (∇ℓₙ)², where ℓₙ is `own_loss` on a batch of one."""
 
-    def seeds_of(visit: Visit) -> Seeds:
+    def products_of(visit: Visit) -> Products:
         labels, share = visit.own
         slope = _own_slope(own_loss, visit.tape.outputs, labels)
-        return lambda _: [(trees.multiply(trees.widen(slope), jnp.sqrt(share)), {})]
+        return trees.multiply(visit.products([(slope, {})]), share)
 
-    return batch.sum_products(seeds_of, (targets, shares), 1)
+    return batch.sum_products(products_of, (targets, shares), 1)
 
 
 def shares_in(loss: Loss, outputs: PyTree, targets: PyTree) -> jax.Array:
@@ -97,23 +97,17 @@ def output_variances(batch: Batch, variances: PyTree) -> PyTree:
     like = graph.program.result_specs
     count = trees.size(like)
     by_slot = dict(zip(graph.weights, jax.tree.leaves(variances), strict=True))
-    loop = Loop(backends.plain(even_chunk_size(count, _OUTPUTS_AT_A_TIME)))
 
-    def one_example(example: PyTree) -> PyTree:
-        tape = graph.record(batch.params, example)
-        shared = {slot: by_slot[slot] for slot in graph.shared}
-        at_sites = {
-            s: site.on_squares(by_slot[s], tape.operands[s]) for s, site in graph.sites.items()
-        }
+    def one_example(visit: Visit) -> PyTree:
+        shared, operands = {slot: by_slot[slot] for slot in graph.shared}, visit.tape.operands
+        at_sites = {s: site.on_squares(by_slot[s], operands[s]) for s, site in graph.sites.items()}
 
         def one_output(number: jax.Array) -> jax.Array:
-            return trees.dot(
-                (shared, at_sites), batch.products(tape, [(basis_vector(like, number), {})])
-            )
+            return trees.dot((shared, at_sites), visit.products([(basis_vector(like, number), {})]))
 
-        return trees.split_like(loop.map(one_output, count), like)
+        return trees.split_like(visit.loop.map(one_output, count), like)
 
-    return batch.map(one_example, loop.chunk_size)
+    return batch.map(one_example, count)
 
 
 def nonlinear_part(batch: Batch, slopes: PyTree, key: jax.Array, m: int) -> PyTree:
@@ -133,15 +127,13 @@ def nonlinear_part(batch: Batch, slopes: PyTree, key: jax.Array, m: int) -> PyTr
             slopes, counts
         )
 
-    def seeds_of(visit: Visit) -> Seeds:
+    def products_of(visit: Visit) -> Products:
         own_key = threefry.wrap(threefry.fold_in(threefry.unwrap(key), visit.number))
-        sampler = pieces.sampler(batch.params, visit.example, visit.tape, visit.own, own_key)
-        silence = trees.zeros(visit.tape.outputs)
-        return lambda number: [(silence, side) for side in sampler(number)]
+        return pieces.sum_samples(batch.params, visit, own_key, passes)
 
     batch = batch.with_graph(graph.watching(pieces.watched))
     total = batch.sum_products(
-        seeds_of, slopes, passes, pieces.watched, schedule if visits_each > 1 else None
+        products_of, slopes, passes, pieces.watched, schedule if passes < m else None
     )
     return trees.divide(total, passes)
 

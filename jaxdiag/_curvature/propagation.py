@@ -14,8 +14,9 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._curvature.per_example import Products, Visit
 from jaxdiag._programs import batching
-from jaxdiag._programs.graph import Graph, Tape
+from jaxdiag._programs.graph import Graph
 from jaxdiag._programs.nesting import Edits, Values
 from jaxdiag._programs.program import trace
 from jaxdiag._sampling import probes
@@ -30,14 +31,13 @@ class Propagation:
         self.probed = self._find_probed()
         self.watched = sorted({*self._cuts, *self.probed}) if self.probed else []
 
-    def sampler(
-        self, params: PyTree, example: PyTree, tape: Tape, slope: PyTree, key: jax.Array
-    ) -> Callable[[jax.Array], tuple[Values, Values]]:
-        """From a sample's number to two cotangents for `tape`. `slope` is the loss's gradient."""
-        silence = trees.zeros(tape.watched)
-        _, adjoints = tape.pull((slope, silence))
+    def sum_samples(self, params: PyTree, visit: Visit, key: jax.Array, count: int) -> Products:
+        """`visit.own` is the loss's gradient."""
+        tape, slope = visit.tape, visit.own
+        silence = trees.zeros((tape.outputs, tape.watched))
+        _, adjoints = tape.pull((slope, silence[1]))
         point = {slot: tape.watched[slot] for slot in self.probed}
-        product = self._linearize(params, example, tape.watched, adjoints, slope, point)
+        product = self._linearize(params, visit.example, tape.watched, adjoints, slope, point)
 
         def pilot(number: jax.Array) -> Values:
             signs = probes.draw("rademacher", key, point, number)
@@ -46,20 +46,20 @@ class Propagation:
             return jax.tree.map(jnp.square, trees.widen(product(probe)))
 
         squares = batching.vmap(pilot)(jnp.arange(_PILOT_PROBES, dtype=jnp.int32))
-        scale = jax.lax.stop_gradient(
-            jax.tree.map(lambda x: jnp.sqrt(jnp.sqrt(x.mean(0))), squares)
+        scale = jax.tree.map(
+            lambda x: jnp.sqrt(jnp.sqrt(x.mean(0))), jax.lax.stop_gradient(squares)
         )
         # A row of zeros needs no probe.
-        inverse = jax.tree.map(lambda s: jnp.where(s == 0, 0, 1 / s), scale)
+        inverse = jax.tree.map(trees.reciprocal, scale)
 
-        def cotangents(number: jax.Array) -> tuple[Values, Values]:
+        def sample(number: jax.Array) -> Products:
             signs = probes.draw("rademacher", key, point, _PILOT_PROBES + number)
             left, right = (
                 trees.cast_like(trees.conj_multiply(s, signs), point) for s in (scale, inverse)
             )
-            return silence | left, silence | product(right)
+            return visit.products([(silence[0], silence[1] | x) for x in (left, product(right))])
 
-        return cotangents
+        return visit.loop.sum(sample, count)
 
     def _linearize(
         self,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Request
-from jaxdiag._programs import compiling, failures, linearity
+from jaxdiag._programs import batching, compiling, failures, linearity
 from jaxdiag._programs.program import Program, trace
 from jaxdiag._sampling.products import Draw, ProbeSource, Products
 from jaxdiag.operators._blocks import off_diagonal
@@ -86,7 +86,7 @@ class Either(NamedTuple):
     without: Run
 
     def call(self, *args: Any, **static: Any) -> PyTree:
-        return jax.lax.cond(
+        return batching.cond(
             self.exists,
             lambda: self.with_factor.call(*args, **static),
             lambda: self.without.call(*args, **static),

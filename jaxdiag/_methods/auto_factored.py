@@ -14,6 +14,7 @@ from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Rounds
 from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._programs import batching
 from jaxdiag._sampling import tallies
 from jaxdiag._sampling.coloring import Colors
 from jaxdiag._sampling.deflated_squares import (
@@ -207,7 +208,9 @@ class AutoFactor(Rounds):
                 kind=Kind.UNBIASED.value | common_traits(summary.kind, summary.kind),
             )
 
-        return lax.cond(self._prefers_products(lax.stop_gradient(pilot)), by_products, by_squares)
+        return batching.cond(
+            self._prefers_products(lax.stop_gradient(pilot)), by_products, by_squares
+        )
 
     def _prefers_products(self, pilot: Columns) -> jax.Array:
         """Every row is brought to length 1 first, so that small entries count as much as large."""

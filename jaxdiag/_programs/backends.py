@@ -16,7 +16,8 @@ from jaxdiag._programs import convolutions, jaxprs, sparse
 from jaxdiag._programs.program import Step
 
 _CPU_CACHE_BYTES = 2**20
-_CPU_EXAMPLES_BYTES = 2**27
+_CPU_EXAMPLES_BYTES = 2**25, 2**27
+_GRADIENTS_IN_A_CHUNK = 48
 _CPU_MEMORY_BYTES = 2**28
 _CPU_LARGEST_CHUNK = 256
 _CPU_MOST_EXAMPLES = 1024
@@ -54,9 +55,24 @@ def for_probes(traffic: Traffic, steps: Sequence[Step]) -> tuple[Backend, Backen
     )
 
 
-def for_examples(traffic: Traffic) -> tuple[Backend, Backend]:
-    # Under `vmap`, the CPU's own way to sum a chunk would transpose it first.
-    return plain(_cpu_example_chunk_size(traffic)), plain(_accelerator_chunk_size(traffic))
+def for_examples(traffic: Traffic, summed: int) -> Backend:
+    """`summed` is the bytes of a gradient. The choice is made now, for the default backend.
+
+    A whole network takes too long to trace twice, and either choice is right on any backend.
+    """
+    if jax.default_backend() != "cpu":
+        return plain(_accelerator_chunk_size(traffic))
+    # Fresh memory is slow beyond the least. But each chunk's sum is a pass of its own.
+    least, most = _CPU_EXAMPLES_BYTES
+    worthwhile = max(traffic.shared, min(max(_GRADIENTS_IN_A_CHUNK * summed, least), most))
+    size = min(worthwhile, _CPU_MEMORY_BYTES) // traffic.per_probe
+    return Backend(_power_of_two(size, _CPU_MOST_EXAMPLES), jaxprs.bind, _cpu_sum_chunk)
+
+
+def under_vmap(backend: Backend, chunk_size: int) -> Backend:
+    """There, the CPU's way to sum a long chunk would transpose it first."""
+    unrolls = backend.sum_chunk is _cpu_sum_chunk and chunk_size <= 2 * _CPU_LONGEST_UNROLLED_SUM
+    return Backend(chunk_size, backend.binder, _unrolled_sum if unrolls else _plain_sum)
 
 
 def plain(chunk_size: int) -> Backend:
@@ -112,11 +128,6 @@ def _cpu_chunk_size(traffic: Traffic) -> int:
     return _power_of_two(size, _CPU_LARGEST_CHUNK)
 
 
-def _cpu_example_chunk_size(traffic: Traffic) -> int:
-    worthwhile = min(max(traffic.shared, _CPU_EXAMPLES_BYTES), _CPU_MEMORY_BYTES)
-    return _power_of_two(worthwhile // traffic.per_probe, _CPU_MOST_EXAMPLES)
-
-
 def _accelerator_chunk_size(traffic: Traffic) -> int:
     return _power_of_two(_ACCELERATOR_MEMORY_BYTES // traffic.per_probe, _ACCELERATOR_LARGEST_CHUNK)
 
@@ -125,10 +136,14 @@ def _power_of_two(wanted: int, largest: int) -> int:
     return 1 << (min(max(wanted, 1), largest).bit_length() - 1)
 
 
+def _unrolled_sum(chunk: jax.Array) -> jax.Array:
+    return sum((chunk[i] for i in range(1, len(chunk))), chunk[0])
+
+
 def _cpu_sum_chunk(chunk: jax.Array) -> jax.Array:
     # On jax 0.10, `chunk.sum(0)` can take longer than the products that it sums.
     if len(chunk) <= _CPU_LONGEST_UNROLLED_SUM:
-        return sum((chunk[i] for i in range(1, len(chunk))), chunk[0])
+        return _unrolled_sum(chunk)
     return jnp.tensordot(jnp.ones(len(chunk), chunk.dtype), chunk, 1, precision="highest")
 
 

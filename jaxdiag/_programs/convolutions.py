@@ -25,20 +25,20 @@ _REWRITABLE = {
 def occur_in(eqn: jaxprs.Equation) -> bool:
     """Whether `eqn` is a convolution that may be rewritten, or holds one."""
     if eqn.primitive.name in _REWRITABLE:
-        return any(map(_is_plain, jaxprs.walk(eqn)))
-    return _is_plain(eqn)
+        return any(map(is_plain, jaxprs.walk(eqn)))
+    return is_plain(eqn)
 
 
 def bind_channels_last(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     """Applies `eqn`, with every convolution in it written as transposes around the fast layout."""
-    if _is_plain(eqn):
+    if is_plain(eqn):
         return [_convolve(eqn, *inputs)]
     return jaxprs.bind(
         jaxprs.rewrite_bodies(eqn, bind_channels_last) if occur_in(eqn) else eqn, inputs
     )
 
 
-def _is_plain(eqn: jaxprs.Equation) -> bool:
+def is_plain(eqn: jaxprs.Equation) -> bool:
     is_known = jaxprs.is_exactly(eqn, lax.conv_general_dilated_p, _PARAMETERS)
     return is_known and eqn.params.get("out_sharding") is None
 

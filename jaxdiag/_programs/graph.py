@@ -5,7 +5,7 @@ import copy
 import functools
 import math
 import operator
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +31,12 @@ class Tape(NamedTuple):
     operands: Values
     # From cotangents of `outputs` and `watched`: the gradients of the weights that have no site,
     # and the adjoints at the sites' outputs and at `watched`.
-    pull: Callable[[tuple[PyTree, Values]], tuple[Values, Values]]
+    pull: Any
+
+    @classmethod
+    def of(cls, outputs: PyTree) -> "Tape":
+        """For no backward pass."""
+        return cls(outputs, {}, {}, None)
 
 
 class Graph:

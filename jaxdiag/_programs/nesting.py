@@ -37,7 +37,7 @@ class Scan(NamedTuple):
 
 
 class Edits(NamedTuple):
-    """A slot's value gets `added` to it, is reported if it is `wanted`, and gives way to `given`."""
+    """A slot's value gets `added` to it, is reported if `wanted`, and gives way to `given`."""
 
     added: Values
     wanted: Collection[int]

@@ -36,7 +36,7 @@ _LAYOUTS = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "jit", "copy"
     "add_any",
 }
 # These cannot mix the entries along an axis without changing or losing its length.
-_PLAIN = (ENTRYWISE - {"reshape"}) | {
+_PLAIN = (ENTRYWISE - {"reshape", "iota"}) | {
     *("logistic", "erf", "erfc", "expm1", "exp2", "sign", "floor", "round", "rem", "clamp"),
     *("and", "or", "not", "is_finite", "copy", "transpose", "concatenate", "slice", "split"),
     *("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"),

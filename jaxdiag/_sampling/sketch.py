@@ -16,6 +16,7 @@ from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._programs import batching
 from jaxdiag._sampling.products import Draw, Kernel, Products
 
 Count = Any
@@ -129,7 +130,7 @@ class Sketcher:
             if self.products.operator.symmetric:
                 return kernel.apply(trees.select(adjoint, own, probe))
             # A wrong adjoint's NaN would spoil the images beside it; as 0 it fails its check.
-            return lax.cond(
+            return batching.cond(
                 adjoint,
                 lambda: jax.tree.map(
                     lambda z: jnp.where(jnp.isfinite(z), z, 0),

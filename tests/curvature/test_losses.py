@@ -48,7 +48,7 @@ def test_extreme_logits_have_finite_curvature():
 @pytest.mark.parametrize(
     ("targets", "message"),
     [
-        (np.eye(5)[CLASSES], "has shape"),
+        (CLASSES[1:], "has shape"),
         (1.0 * CLASSES, "integers"),
         ((CLASSES, np.ones(3)), "weights of shape"),
         (None, "pair"),

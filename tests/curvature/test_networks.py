@@ -134,8 +134,8 @@ def test_a_vocabulary_of_50_000(transform):
     # With uniform probabilities p, the loss's Hessian has the diagonal p (1 − p).
     found = curvature(KEY, *data).mean(1)
     np.testing.assert_allclose(found, np.mean(VECTORS**2, 0) / 50_000, rtol=0.02)
-    with pytest.raises(ValueError, match=r"limit is 1024.*jd\.losses"):
-        transform(lambda w, x: x @ w, lambda z, y: CROSS_ENTROPY(z, y), 2)(KEY, *data)
+    own = transform(lambda w, x: x @ w, lambda z, y: CROSS_ENTROPY(z, y), 2)
+    np.testing.assert_allclose(own(KEY, *data).mean(1), found, rtol=0.02)
 
 
 def test_mixed_precision_keeps_its_dtypes():
@@ -256,7 +256,6 @@ def exact(model_fn=linear, loss=jd.losses.squared_error, inputs=VECTORS, targets
         (lambda: exact(lambda w, x: (x * w[None]).T), "`model_fn` returned.*axis 0"),
         (lambda: exact(inputs=(VECTORS, VECTORS[1:])), "`inputs` does not fit one batch"),
         (lambda: jd.ggn_diag(linear, CROSS_ENTROPY, 1)(1.0, VECTORS, LABELS), "`key`.*first"),
-        (lambda: CROSS_ENTROPY(VECTORS, VECTORS), "`targets`.*not one-hot"),
         (lambda: jd.average_over_batches(linear, 1.0, []), "`batches` is empty"),
         (lambda: jd.average_over_batches(jd.ggn_diag(linear, CROSS_ENTROPY, 1), 1.0, []), "`key`"),
     ],

@@ -179,3 +179,27 @@ def test_auto_is_about_the_best():
 def test_too_few_products(method, least):
     with pytest.raises(ValueError, match=f"`m` is {least - 1}.*Pass at least {least}"):
         jd.diag_estimate(PSD, KEY, least - 1, method=method)
+
+
+@pytest.mark.slow
+def test_auto_keeps_to_its_budget_under_vmap():
+    calls = []
+
+    def counted(matrix):
+        def product(v):
+            jax.debug.callback(lambda _: calls.append(None), v)
+            return matrix @ v
+
+        return product
+
+    def estimate(matrix, key):
+        operator = jd.operators.from_function(counted(matrix), 40, adjoint=counted(matrix.T))
+        return jd.diag_estimate(operator, key, 16, method=jd.Auto())
+
+    # The first is best deflated with the adjoint, and the second is not.
+    matrices = jnp.stack([with_spectrum(0.3 ** np.arange(40), symmetric=False), random_matrix(40)])
+    keys = jax.random.split(KEY)
+    found = jax.block_until_ready(jax.vmap(estimate)(matrices, keys))
+    jax.effects_barrier()
+    assert len(calls) == 2 * 16
+    np.testing.assert_allclose(found, list(map(estimate, matrices, keys)), 1e-3, 1e-4)

@@ -88,11 +88,6 @@ def test_unusable_meshes():
         with pytest.raises(TypeError, match=r"`mesh` must be.*make_mesh"):
             jd.diag_estimate(MATRIX, KEY, 4, mesh=mesh)
 
-    explicit = make_mesh("Explicit")
-    split = jax.device_put(MATRIX, jax.NamedSharding(explicit, jax.P("x")))
-    with pytest.raises(ValueError, match=r"`mesh`.*sharded.*Leave `mesh` out"):
-        jd.diag_estimate(split, KEY, 4, mesh=explicit)
-
     elsewhere = jax.device_put(MATRIX, jax.NamedSharding(make_mesh("Auto", (2,)), jax.P()))
     with pytest.raises(ValueError, match=r"`mesh`.*another mesh"):
         jd.diag_exact(elsewhere, mesh=MESH)
@@ -102,3 +97,12 @@ def test_unusable_meshes():
 
     with pytest.raises(ValueError, match=r"`mesh`.*inside shard_map"):
         jax.shard_map(nested, mesh=MESH, in_specs=(), out_specs=jax.P())()
+
+
+def test_an_operator_on_explicit_axes_stays_split():
+    explicit = make_mesh("Explicit")
+    split = jax.device_put(MATRIX, jax.NamedSharding(explicit, jax.P("x")))
+    with jax.set_mesh(explicit):
+        found = jd.diag_with_error(split, KEY, 4, mesh=explicit).diag
+    assert jax.typeof(found).sharding.spec == jax.P("x")
+    np.testing.assert_allclose(found, jd.diag_estimate(MATRIX, KEY, 4), 1e-5, 1e-5)
