@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -34,13 +33,6 @@ CALLS = {
 }
 
 
-def seconds(fn: Callable[..., Any], *args: Any) -> float:
-    jax.clear_caches()
-    start = time.process_time()
-    jax.jit(lambda *args: fn(*args)).lower(*args).compile()
-    return time.process_time() - start
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
@@ -49,7 +41,9 @@ def main() -> None:
     timing.print_header("call", "jaxdiag", "matfree's", "matfree", "ratio")
     for name, (ours, peer) in CALLS.items():
         rivals = ours, functools.partial(accuracy.matfree, peer, m=M)
-        best = np.min([[seconds(fn, *args) for fn in rivals] for _ in range(options.rounds)], 0)
+        best = np.min(
+            [[timing.compile_seconds(fn, *args) for fn in rivals] for _ in range(options.rounds)], 0
+        )
         timing.print_row(
             [name, f"{best[0]:.2f} s", peer, f"{best[1]:.2f} s", f"{best[0] / best[1]:.1f}×"]
         )

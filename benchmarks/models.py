@@ -7,5 +7,6 @@ sys.path.append(str(pathlib.Path(__file__).parent.parent / "examples"))
 
 import digits
 import networks
+import panels
 
-__all__ = ["digits", "networks"]
+__all__ = ["digits", "networks", "panels"]

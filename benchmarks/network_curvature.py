@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import real_networks
 import timing
 from jax.flatten_util import ravel_pytree
 from matfree import stochtrace
@@ -91,6 +92,42 @@ def hessian_rows(model: Any, data: tuple, budgets: list[int], runs: int) -> list
     return rows
 
 
+def shaped_row(problem: real_networks.Problem, with_hessian: bool) -> list[str]:
+    """Times, and processor times to trace and compile, in units of the gradient's."""
+    model_fn, *data = problem
+    rivals = {
+        "gradient": jax.grad(lambda p, x, y: LOSS(model_fn(p, x), y)),
+        "Fisher": jd.empirical_fisher_diag(model_fn, LOSS),
+        "exact": jd.exact_ggn_diag(model_fn, LOSS),
+    }
+    seconds = timing.race({n: timing.compile_for(fn, *data) for n, fn in rivals.items()}, 5)
+    cells = [
+        timing.ms(unit := seconds.pop("gradient")),
+        *(f"{t / unit:.1f}" for t in seconds.values()),
+    ]
+    slow = [rivals["gradient"], rivals["Fisher"]]
+    if with_hessian:
+        slow.append(functools.partial(jd.model_hessian_diag(model_fn, LOSS, 16), jax.random.key(0)))
+    unit, *others = (timing.compile_seconds(fn, *data) for fn in slow)
+    return [*cells, f"{unit:.1f} s", *(f"{t / unit:.1f}" for t in others)]
+
+
+def print_real_shapes() -> None:
+    timing.print_header(
+        "model", "gradient", "Fisher", "exact", "compiling it", "Fisher", "`model_hessian_diag`"
+    )
+    text = (16, 32), 4
+    for name, model, shape, classes in (
+        ("small CNN", networks.CNN(), (BATCH, 64), 10),
+        ("3C3D", real_networks.ThreeConvThreeDense(), (32, 32, 32, 3), 10),
+        ("4 blocks", real_networks.Transformer(), *text),
+        ("4 blocks in a `scan`", real_networks.Transformer(4, True), *text),
+        ("12 blocks in a `scan`", real_networks.Transformer(12, True), *text),
+    ):
+        problem = real_networks.problem(model, shape, classes)
+        timing.print_row([name, *shaped_row(problem, "blocks" in name)])
+
+
 def main() -> None:
     models = networks.MODELS | {
         "wide MLP": networks.MLP(512),
@@ -100,7 +137,10 @@ def main() -> None:
     parser.add_argument("models", nargs="*", default=list(models))
     parser.add_argument("--budgets", type=int, nargs="+", default=[64])
     parser.add_argument("--runs", type=int, default=12)
+    parser.add_argument("--real", action="store_true", help="time models of real shapes instead")
     options = parser.parse_args()
+    if options.real:
+        return print_real_shapes()
     x, y = digits.load()
     data = {n: (networks.train(models[n], x, y), x[:BATCH], y[:BATCH]) for n in options.models}
 

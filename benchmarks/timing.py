@@ -16,6 +16,14 @@ def compile_for(fn: Callable[..., Any], *args: Any) -> Callable[[], Any]:
     return lambda: compiled(*args)
 
 
+def compile_seconds(fn: Callable[..., Any], *args: Any) -> float:
+    """The processor time to trace and compile `fn`, with JAX's caches empty."""
+    jax.clear_caches()
+    start = time.process_time()
+    jax.jit(lambda *args: fn(*args)).lower(*args).compile()
+    return time.process_time() - start
+
+
 def race(rivals: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
     """Each rival's best time in seconds. They take turns, so that drift hits all alike."""
     best = dict.fromkeys(rivals, float("inf"))

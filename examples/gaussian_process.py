@@ -1,36 +1,40 @@
-"""A Gaussian process's leave-one-out variances on scikit-learn's diabetes data, to a tolerance.
-
-They are 1 / diag((K + σ²I)⁻¹), and the inverse is known only through conjugate gradients.
-"""
+"""A Gaussian process's posterior variances on the diabetes data, beside scikit-learn's."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import plots
-import scipy.spatial
 from sklearn.datasets import load_diabetes
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import Matern
 
 import jaxdiag as jd
 
-LENGTH_SCALE, NOISE_VARIANCE = 0.3, 0.5
+KERNEL, NOISE_VARIANCE, M = Matern(0.3, "fixed", nu=1.5), 0.4, 64
 
 
 def main() -> None:
     options = plots.parser(__doc__).parse_args()
-    x = load_diabetes().data[: 100 if options.small else None]
-    kernel = np.exp(-scipy.spatial.distance.cdist(x, x, "sqeuclidean") / (2 * LENGTH_SCALE**2))
-    covariance = kernel + NOISE_VARIANCE * np.eye(len(x))
+    x, y = (column[: 150 if options.small else None] for column in load_diabetes(return_X_y=True))
+    y, seen = (y - y.mean()) / y.std(), 3 * len(x) // 4
 
-    precision = jd.operators.inverse(covariance, psd=True)
-    estimate = jd.diag_to_tolerance(precision, jax.random.key(0), rtol=0.02, max_matvecs=2000)
-    exact = np.diag(np.linalg.inv(covariance))
-    print(f"n = {len(x)}, {estimate.num_matvecs} solves, converged: {estimate.converged}")
-    print(f"relative error {np.linalg.norm(estimate.diag - exact) / np.linalg.norm(exact):.4f}")
+    covariance = jd.operators.posterior(KERNEL(x), lambda f: f[:seen], NOISE_VARIANCE)
+    variances = jd.diag_with_error(covariance, jax.random.key(0), M, method=jd.Auto())
+    mean = covariance(jnp.zeros(len(x)).at[:seen].set(y[:seen] / NOISE_VARIANCE))
 
-    figure, (axes,) = plots.panels(1)
-    bars = 2 * estimate.stderr / estimate.diag**2
-    axes.errorbar(1 / exact, 1 / estimate.diag, bars, fmt=".", alpha=0.5, elinewidth=0.5)
-    axes.axline((NOISE_VARIANCE, NOISE_VARIANCE), slope=1, color="k", linewidth=0.7)
-    axes.set(title="Leave-one-out variances", xlabel="dense", ylabel="estimate ± 2 standard errors")
+    dense = GaussianProcessRegressor(KERNEL, alpha=NOISE_VARIANCE).fit(x[:seen], y[:seen])
+    exact = dense.predict(x, return_std=True)[1] ** 2
+    print(f"{len(x)} patients, {seen} of them observed; {M} products")
+    plots.print_accuracy(variances, exact)
+
+    figure, (check, forecast) = plots.panels(2)
+    plots.against_exact(check, variances, exact)
+    check.set(title="Posterior variances, with 95% intervals", xlabel="scikit-learn")
+    order = seen + np.argsort(mean[seen:])
+    spread = 1.96 * np.sqrt(variances.diag[order] + NOISE_VARIANCE)
+    forecast.fill_between(range(len(order)), mean[order] - spread, mean[order] + spread, alpha=0.3)
+    forecast.plot(y[order], "k.", markersize=3)
+    forecast.set(title="95% forecasts for the others", xlabel="patient", ylabel="progression")
     plots.save(figure, options.out, "gaussian_process")
 
 

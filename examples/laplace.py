@@ -1,67 +1,72 @@
-"""A diagonal Laplace approximation makes a network less sure of digits that it has never seen.
+"""A diagonal Laplace approximation, and how well a network is calibrated with and without it.
 
-The network learns the digits 0 to 7. Its weights then get the posterior N(w, 1 / (N g + prior)),
-where g is the Gauss-Newton diagonal of the mean loss over the N training images.
+The weights get the posterior N(w, 1 / (N g + prior)), where g is the Gauss-Newton diagonal of the
+mean loss over the N training images. `output_variance` carries that to the logits.
 """
-
-from typing import Any
 
 import digits
 import jax
 import jax.numpy as jnp
 import networks
 import numpy as np
-import optax
 import plots
 
 import jaxdiag as jd
 
-BATCH = 256
+BINS = 10
+
+
+def log_loss(logits: jax.Array, labels: jax.Array) -> float:
+    return float(jd.losses.softmax_cross_entropy(logits, labels))
+
+
+def reliability(logits: jax.Array, labels: jax.Array) -> np.ndarray:
+    """The mean confidence and the accuracy in equally filled bins of confidence."""
+    pairs = np.stack([jax.nn.softmax(logits).max(1), logits.argmax(1) == labels], 1)
+    return np.array([part.mean(0) for part in np.array_split(pairs[pairs[:, 0].argsort()], BINS)]).T
 
 
 def main() -> None:
     options = plots.parser(__doc__).parse_args()
-    (x, y), (x_test, y_test) = digits.split()
-    x, y = x[y < 8], y[y < 8]
-    model = networks.MLP(8 if options.small else 128)
-    params = networks.train(model, x, y, 600 if options.small else 1000)
+    (x, y), held_out = digits.split()
+    # Few images and long training leave a network too sure of itself.
+    (x, y), (x_tune, y_tune), test = (
+        (x[:100], y[:100]),
+        (x[100:400], y[100:400]),
+        (x[400:], y[400:]),
+    )
+    x_test, y_test = map(jnp.concatenate, zip(test, held_out, strict=True))
+    model = networks.MLP(32 if options.small else 128)
+    params = networks.train(model, x, y, 5000)
 
-    exact = jd.exact_ggn_diag(model.apply, jd.losses.softmax_cross_entropy)
-    batches = [(x[i : i + BATCH], y[i : i + BATCH]) for i in range(0, len(x), BATCH)]
-    curvature = optax.tree.scale(len(x), jd.average_over_batches(exact, params, batches))
+    curvature = jd.exact_ggn_diag(model.apply, jd.losses.softmax_cross_entropy)(params, x, y)
 
     @jax.jit
-    def predict(prior: Any, images: jax.Array) -> jax.Array:
-        # The network is linearised in its weights, as the Gauss-Newton matrix assumes.
-        logits, change = jax.linearize(lambda p: model.apply(p, images), params)
+    def laplace_logits(prior: float, images: jax.Array) -> jax.Array:
+        variances = jax.tree.map(lambda g: 1 / (len(x) * g + prior), curvature)
+        spread = jd.output_variance(model.apply)(params, images, variances)
+        # The probit approximation to the mean of a softmax over Gaussian logits.
+        return model.apply(params, images) / jnp.sqrt(1 + jnp.pi / 8 * spread)
 
-        def sample(key: jax.Array) -> jax.Array:
-            noise = optax.tree.random_like(key, params)
-            step = jax.tree.map(lambda z, g: z / jnp.sqrt(g + prior), noise, curvature)
-            return jax.nn.softmax(logits + change(step))
-
-        return jax.lax.map(sample, jax.random.split(jax.random.key(0), 200)).mean(0)
-
-    # A diagonal ignores that weights make up for each other, so a weak prior leaves it unsure.
-    known = x[: len(x_test)]
-    prior = next(p for p in 2.0 ** np.arange(20) if predict(p, known).max(1).mean() > 0.9)
-    print(f"prior precision {prior:g}: the weakest that stays 90% confident on training images")
-    predictions = {
-        "point estimate": jax.nn.softmax(model.apply(params, x_test)),
-        "Laplace": predict(prior, x_test),
+    prior = min(
+        2 ** np.arange(0, 16, 0.5), key=lambda p: log_loss(laplace_logits(p, x_tune), y_tune)
+    )
+    print(f"prior precision {prior:.0f}, chosen on {len(x_tune)} images; tested on {len(x_test)}")
+    figure, (axes,) = plots.panels(1)
+    rivals = {
+        "point estimate": model.apply(params, x_test),
+        "Laplace": laplace_logits(prior, x_test),
     }
-    figure, panels = plots.panels(2)
-    for panel, (name, probabilities) in zip(panels, predictions.items(), strict=True):
-        confidence, seen = np.asarray(probabilities.max(1)), np.asarray(y_test < 8)
-        accuracy = (probabilities.argmax(1) == y_test)[seen].mean()
+    for name, logits in rivals.items():
+        confidence, accuracy = reliability(logits, y_test)
         print(
-            f"{name}: {accuracy:.1%} accurate; mean confidence {confidence[seen].mean():.2f} on "
-            f"digits 0 to 7, {confidence[~seen].mean():.2f} on 8 and 9"
+            f"{name}: {accuracy.mean():.1%} accurate, log loss {log_loss(logits, y_test):.3f}, "
+            f"calibration error {np.abs(confidence - accuracy).mean():.3f}"
         )
-        for label, rows in (("digits 0 to 7", seen), ("8 and 9, never seen", ~seen)):
-            panel.hist(confidence[rows], np.linspace(0, 1, 21), alpha=0.6, label=label)
-        panel.set(title=name, xlabel="confidence", ylabel="held-out images")
-    panels[0].legend()
+        axes.plot(confidence, accuracy, marker=".", label=name)
+    axes.axline((1, 1), slope=1, color="k", linewidth=0.7)
+    axes.set(title="Calibration on held-out digits", xlabel="confidence", ylabel="accuracy")
+    axes.legend()
     plots.save(figure, options.out, "laplace")
 
 

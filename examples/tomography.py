@@ -1,13 +1,9 @@
-"""The posterior variance map of a 2-D inverse problem: an image seen along random straight rays.
-
-With rays G and a white prior, the posterior covariance is (I + GᵀG/σ²)⁻¹. It is the identity minus
-the resolution matrix, which has low rank and so suits a sketch.
-"""
+"""The posterior variance map of a smooth image that is seen along random straight rays."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import plots
+import scipy.sparse
 
 import jaxdiag as jd
 
@@ -25,29 +21,31 @@ def rays(side: int, count: int) -> np.ndarray:
 
 def main() -> None:
     options = plots.parser(__doc__).parse_args()
-    side, m = (16, 64) if options.small else (48, 96)
-    forward = rays(side, 600)
+    side, m = (16, 64) if options.small else (48, 128)
+    forward = rays(side, 600).reshape(-1, side**2)
+    line = scipy.sparse.diags_array([-1.0, 2.05, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    precision = scipy.sparse.kronsum(line, line)
 
-    def data_precision(image: jax.Array) -> jax.Array:
-        return jnp.tensordot(jnp.tensordot(forward, image, 2), forward, 1) / NOISE_VARIANCE
+    prior = jd.operators.inverse(precision, psd=True)
+    covariance = jd.operators.posterior(prior, forward, NOISE_VARIANCE)
+    variances = jd.diag_with_error(covariance, jax.random.key(0), m, method=jd.Auto())
 
-    covariance = jd.operators.inverse(lambda u: u + data_precision(u), like=(side, side), psd=True)
-    resolution = jd.diag_estimate(
-        lambda u: u - covariance(u), jax.random.key(0), m, like=(side, side), method=jd.XNysDiag()
+    dense = precision.toarray() + forward.T.astype(float) @ forward / NOISE_VARIANCE
+    exact = np.diag(np.linalg.inv(dense))
+    print(f"{side**2} pixels, {m} products")
+    plots.print_accuracy(variances, exact)
+
+    found, low, high, exact = np.reshape(
+        [variances.diag, *variances.interval(), exact], (4, side, side)
     )
-
-    flat = forward.reshape(len(forward), -1).astype(float)
-    dense = np.linalg.inv(np.eye(side**2) + flat.T @ flat / NOISE_VARIANCE)
-    exact = np.diag(dense).reshape(side, side)
-    error = np.linalg.norm(resolution - (1 - exact)) / np.linalg.norm(1 - exact)
-    print(f"{side**2} pixels, {m} solves; in the resolution, relative error {error:.4f}")
-
-    figure, panels = plots.panels(2)
-    maps = {f"XNysDiag, {m} solves": 1 - resolution, "dense": exact}
-    for axes, (title, values) in zip(panels, maps.items(), strict=True):
-        picture = axes.imshow(values, vmin=exact.min(), vmax=1)
-        axes.set(title=title, xticks=[], yticks=[])
-    figure.colorbar(picture, label="posterior variance")
+    figure, (picture, cut) = plots.panels(2)
+    figure.colorbar(picture.imshow(found), ax=picture)
+    picture.axvline(column := side // 4, color="w", linewidth=0.7)
+    picture.set(title=f"Posterior variances from {m} products", xticks=[], yticks=[])
+    cut.fill_between(range(side), low[:, column], high[:, column], alpha=0.4, label="95% interval")
+    cut.plot(exact[:, column], "k.", markersize=3, label="exact")
+    cut.set(title="Along the white line", xlabel="pixel")
+    cut.legend()
     plots.save(figure, options.out, "tomography")
 
 

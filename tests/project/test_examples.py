@@ -45,13 +45,16 @@ def test_matrix_market(run, tmp_path):
 # What each prints, and the range that every such figure must lie in.
 PLOTTING = {
     "paper": (r"predicted error (\S+)", 0.95, 1.05),
-    "gaussian_process": (r"relative error (\S+)", 0, 0.02),
+    "gaussian_process": (r"relative error (\S+)", 0, 0.15),
+    "robust_errors": (r"relative error (\S+)", 0, 0.02),
+    "poisson": (r"with Jacobi: residual (\S+)", 0, 1e-8),
+    "layer_traces": (r"(\S+) standard errors off", 0, 3),
     "centrality": (r"relative error (\S+)", 0, 0.01),
     "random_field": (r"relative error (\S+)", 0, 0.05),
-    "tomography": (r"relative error (\S+)", 0, 0.15),
+    "tomography": (r"relative error (\S+)", 0, 0.1),
     "compare_methods": (r"relative error (\S+)", 0, 5),
-    "pruning": (r"(\S+)% accurate", 10, 100),
-    "laplace": (r"(\S+)% accurate", 70, 100),
+    "pruning": (r"refreshed: (\S+)% accurate with 80", 70, 100),
+    "laplace": (r"Laplace: .* calibration error (\S+)", 0, 0.07),
     "train_digits": (r"\| (\S+)% \|", 30, 100),
 }
 

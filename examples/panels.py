@@ -1,17 +1,9 @@
-"""The Gaussian process and the panels of the statistics benchmarks."""
+"""A panel of workers and firms, shared by the examples and the benchmarks."""
 
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-import scipy.spatial
-
-
-def matern(n: int, length: float = 0.15, seed: int = 0) -> np.ndarray:
-    """The Matérn-3/2 kernel of random points in the unit square."""
-    points = np.random.default_rng(seed).random((n, 2))
-    distances = np.sqrt(3) * scipy.spatial.distance.cdist(points, points) / length
-    return (1 + distances) * np.exp(-distances)
 
 
 def panel(rows: int, workers: int, firms: int, covariates: int = 3, seed: int = 0) -> Any:
