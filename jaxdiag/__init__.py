@@ -36,7 +36,7 @@ from jaxdiag._methods.xdiag import XDiag
 from jaxdiag._methods.xnysdiag import XNysDiag
 from jaxdiag._sampling.coloring import coloring
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Auto",

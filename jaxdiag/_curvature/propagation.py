@@ -82,7 +82,15 @@ class Propagation:
         adjoints = {slot: adjoints[slot] for slot in self._cuts}
         # In reverse mode twice, which custom_vjp allows.
         _, pull = jax.vjp(jax.grad(weighted_pieces), point)
-        return lambda vector: pull(vector)[0]
+
+        def product(vector: Values) -> Values:
+            try:
+                return pull(vector)[0]
+            except AttributeError:
+                # jax 0.10 cannot transpose every use of a reference twice.
+                return jax.jvp(jax.grad(weighted_pieces), (point,), (vector,))[1]
+
+        return product
 
     def _find_probed(self) -> list[int]:
         """The cuts and weights that M couples to something computed from a common weight.

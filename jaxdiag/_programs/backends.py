@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import convolutions, jaxprs, sparse
+from jaxdiag._programs import convolutions, jaxprs, sparse, sums
 from jaxdiag._programs.program import Step
 
 _CPU_CACHE_BYTES = 2**20
@@ -25,6 +25,10 @@ _CPU_LONGEST_UNROLLED_SUM = 8
 _CPU_FUSED_CHUNK = 4
 _ACCELERATOR_MEMORY_BYTES = 2**30
 _ACCELERATOR_LARGEST_CHUNK = 1024
+_REWRITABLE = {
+    *("jit", "closed_call", "scan", "while", "cond", "checkpoint", "remat2"),
+    *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve"),
+}
 
 
 class Traffic(NamedTuple):
@@ -112,9 +116,7 @@ def _plain_sum(chunk: jax.Array) -> jax.Array:
 
 
 def _cpu_binder(steps: Sequence[Step]) -> jaxprs.Binder:
-    gains = any(
-        sparse.is_large_matvec(step.eqn) or convolutions.occur_in(step.eqn) for step in steps
-    )
+    gains = any(sparse.is_large_matvec(step.eqn) or _holds_a_rewrite(step.eqn) for step in steps)
     return _cpu_bind if gains else jaxprs.bind
 
 
@@ -150,4 +152,19 @@ def _cpu_sum_chunk(chunk: jax.Array) -> jax.Array:
 def _cpu_bind(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     if sparse.is_large_matvec(eqn):
         return sparse.bind_blocked(eqn, inputs)
-    return convolutions.bind_channels_last(eqn, inputs)
+    return _bind_nested(eqn, inputs)
+
+
+def _bind_nested(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
+    if convolutions.is_plain(eqn):
+        return convolutions.bind_channels_last(eqn, inputs)
+    if sums.is_at_risk(eqn):
+        return sums.bind_apart(eqn, inputs)
+    return jaxprs.bind(
+        jaxprs.rewrite_bodies(eqn, _bind_nested) if _holds_a_rewrite(eqn) else eqn, inputs
+    )
+
+
+def _holds_a_rewrite(eqn: jaxprs.Equation) -> bool:
+    inside = jaxprs.walk(eqn) if eqn.primitive.name in _REWRITABLE else [eqn]
+    return any(convolutions.is_plain(x) or sums.is_at_risk(x) for x in inside)

@@ -16,26 +16,6 @@ _PARAMETERS = {
     *("feature_group_count", "batch_group_count", "precision", "preferred_element_type"),
     "out_sharding",
 }
-_REWRITABLE = {
-    *("jit", "closed_call", "scan", "while", "cond", "checkpoint", "remat2"),
-    *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve"),
-}
-
-
-def occur_in(eqn: jaxprs.Equation) -> bool:
-    """Whether `eqn` is a convolution that may be rewritten, or holds one."""
-    if eqn.primitive.name in _REWRITABLE:
-        return any(map(is_plain, jaxprs.walk(eqn)))
-    return is_plain(eqn)
-
-
-def bind_channels_last(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
-    """Applies `eqn`, with every convolution in it written as transposes around the fast layout."""
-    if is_plain(eqn):
-        return [_convolve(eqn, *inputs)]
-    return jaxprs.bind(
-        jaxprs.rewrite_bodies(eqn, bind_channels_last) if occur_in(eqn) else eqn, inputs
-    )
 
 
 def is_plain(eqn: jaxprs.Equation) -> bool:
@@ -43,7 +23,9 @@ def is_plain(eqn: jaxprs.Equation) -> bool:
     return is_known and eqn.params.get("out_sharding") is None
 
 
-def _convolve(eqn: jaxprs.Equation, image: Any, kernel: Any) -> Any:
+def bind_channels_last(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Applies the convolution `eqn` as transposes around the fast layout."""
+    image, kernel = inputs
     image_axes, kernel_axes, out_axes = eqn.params["dimension_numbers"]
     last = len(image_axes) - 1
     channels_last = (0, last, *range(1, last))
@@ -54,7 +36,7 @@ def _convolve(eqn: jaxprs.Equation, image: Any, kernel: Any) -> Any:
         eqn.replace(params={**eqn.params, "dimension_numbers": layout}),
         (_move(image, image_axes, layout.lhs_spec), _move(kernel, kernel_axes, layout.rhs_spec)),
     )
-    return _move(out, layout.out_spec, out_axes)
+    return [_move(out, layout.out_spec, out_axes)]
 
 
 def _move(array: Any, source: Sequence[int], destination: Sequence[int]) -> Any:

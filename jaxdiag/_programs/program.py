@@ -229,7 +229,7 @@ def trace(fn: Callable[..., PyTree], *specs: PyTree, first_slot: int = 0) -> Pro
     )
     if any(map(jaxprs.hides_its_effect, code.equations)):
         raise NotImplementedError(
-            "The function writes to a reference by an operation that jax.jit drops, so it would "
+            "The function writes to a reference by an operation that jax.jit may drop, so it could "
             "give wrong numbers when compiled. If the flag jax_scan3 is on, turn it off."
         )
     return Program(tuple(snapshots.of_data(value) for _, value in data.values()), code)

@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import input_specs, mismatch
 from jaxdiag._arrays.trees import Matvec
-from jaxdiag._programs import linearizing
+from jaxdiag._programs import linearity, linearizing
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _neighbours, _scipy, _stored
 from jaxdiag.operators._operator import Operator, trace_square
@@ -79,6 +79,7 @@ def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[
             f"`{name}` does not fit `{source}`: its input has {difference}. Pass a matrix with a "
             f"column for each entry of a vector, or a linear function of what `{source}` takes."
         )
+    checked = linearity.linear_or_nan(forward, name)
     if backward is None and isinstance(value, Operator) and value.symmetric:
         backward = forward
     message = (
@@ -87,7 +88,7 @@ def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[
         "differentiate, or a SciPy LinearOperator that has `rmatvec`."
     )
     try:
-        return forward, trace(
+        return checked, trace(
             backward or linearizing.reverse(forward, message), forward.result_specs
         )
     except (ValueError, TypeError, NotImplementedError) as error:

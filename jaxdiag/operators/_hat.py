@@ -9,7 +9,7 @@ import numpy as np
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.shapes import nonnegative_like
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import compiling, failures, linearity
+from jaxdiag._programs import compiling, failures
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _effects, _least_squares, _sizes
 from jaxdiag.operators._convert import with_transpose
@@ -27,7 +27,7 @@ def stacked(design: Any, like: Any, weights: Any, ridge: Any) -> Design:
     if not (trees.size(columns) and trees.size(rows)):
         raise ValueError("`design` has no rows or no columns. Pass at least one of each.")
     forward, dtype = (
-        linearity.linear_or_nan(forward, "design"),
+        forward,
         trees.common_dtype((columns, rows)),
     )
     wide, tall = (jax.tree.map(lambda x: trees.spec(x, dtype), specs) for specs in (columns, rows))

@@ -17,6 +17,8 @@ MOST_DENSE_OUTPUTS = 1024
 # Relative to an output's own curvature. Less than this is put down to rounding.
 _NEGLIGIBLE = 1e-3
 _STEEPEST_SOFTMAX = 4.0
+# The inverse of the lowest temperature, as in contrastive losses.
+_STEEPEST_LOGIT = 100.0
 
 _NOT_FINITE = (
     "The result is NaN because the Hessian of `loss` in the outputs is not finite. "
@@ -123,18 +125,22 @@ def position_root(
         rest, link = 1 - first - second, -total(left * second)
         others = total(-left * rest), total(-right * rest)
         # p over its second entry, which the two columns' other entries give for the first.
-        ratio = jnp.where(others[1] == 0, 1, others[0] * trees.reciprocal(others[1]))
+        # With two classes alone any ratio serves, and the others may have underflowed.
+        is_pair = (others[1] == 0) | (jnp.abs(others[0]) <= _NEGLIGIBLE**5 * link)
+        ratio = jnp.where(is_pair, 1, others[0] * trees.reciprocal(others[1]))
         p = jnp.where(first > 0, ratio, -left * trees.reciprocal(link))
         strengths = p * link * total(p) * trees.reciprocal(ratio)
         p = p * trees.reciprocal(total(p))
         misfits = jnp.abs(image - strengths * (w - total(p * w))), jnp.abs(image - sums * w)
-        is_softmax = total(misfits[0]) < total(misfits[1])
+        # Columns that are all rounding give no probabilities.
+        are_probabilities = (p > -_NEGLIGIBLE).all(-1, keepdims=True)
+        is_softmax = are_probabilities & (total(misfits[0]) < total(misfits[1]))
         values, p = jnp.where(is_softmax, strengths, sums), jnp.where(is_softmax, p, 0)
         fits = jnp.where(is_softmax, *misfits) <= _NEGLIGIBLE * jnp.abs(values) + noise
         parts = jnp.stack(
             [jnp.where(values < -noise, values, jnp.maximum(values, 0)), trees.sqrt(p)]
         )
-        return parts.reshape(2, *leaves[0].shape), (fits & (p > -_NEGLIGIBLE)).all()
+        return parts.reshape(2, *leaves[0].shape), fits.all()
 
     parts, fits = trees.unzip(fit, witness, image, sums, first, left, second, right, noises)
     values, units = trees.take(parts, 0), trees.take(parts, 1)
@@ -155,12 +161,16 @@ def _position_noise(
     def most(x: jax.Array) -> jax.Array:
         return jnp.nan_to_num(jnp.abs(x)).max(range(1, x.ndim)[-1:], keepdims=True)
 
-    slopes, pull = jax.vjp(
-        jax.grad(loss), jax.tree.map(lambda z: z / jnp.maximum(most(z), 1), outputs)
-    )
-    return jax.tree.map(
-        lambda slope, bend: _noise(most(slope), most(bend), slope.shape[-1]), slopes, *pull(witness)
-    )
+    def noise(slope: jax.Array, bend: jax.Array) -> jax.Array:
+        size = slope.shape[-1] if slope.ndim > 1 else 1
+        plain = _noise(most(slope), most(bend), size)
+        # At even odds a softmax's curvature is its strength over its size, at any temperature.
+        strength = jnp.minimum(size * most(bend), _STEEPEST_LOGIT * most(slope))
+        return jnp.maximum(plain, 4 * float(jnp.finfo(slope.dtype).eps) * strength)
+
+    small = jax.tree.map(lambda z: z / (_STEEPEST_LOGIT * jnp.maximum(most(z), 1)), outputs)
+    slopes, pull = jax.vjp(jax.grad(loss), small)
+    return jax.tree.map(noise, slopes, *pull(witness))
 
 
 def _noise(slope: jax.Array, bend: jax.Array, size: int) -> jax.Array:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxdiag._arrays import checks, stacks, trees
 from jaxdiag._arrays.shapes import nonnegative_like
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import compiling, failures, linearity
+from jaxdiag._programs import compiling, failures
 from jaxdiag._programs.program import Program, trace
 from jaxdiag.operators import _correlations, _sizes, _solvers, _spectral
 from jaxdiag.operators._algebra import lifted
@@ -66,8 +66,9 @@ def posterior(
     Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> K = jnp.array([[2.0, 1.0], [1.0, 2.0]])
-        >>> jd.diag_exact(jd.operators.posterior(K, lambda x: x[:1], 2.0)).round(3)
-        Array([1.  , 1.75], dtype=float32)
+        >>> variances = jd.diag_exact(jd.operators.posterior(K, lambda x: x[:1], 2.0))
+        >>> print(*(f"{variance:.2f}" for variance in variances))
+        1.00 1.75
 
     Reference:
         The factor is Matheron's rule: Wilson et al., "Pathwise conditioning of Gaussian
@@ -86,7 +87,7 @@ def posterior(
     may_be_noisy = all(trees.is_traced(x) or np.all(x) for x in jax.tree.leaves(noise))
     model = _Model(
         _in_dtype(covariance.product, states),
-        _in_dtype(linearity.linear_or_nan(forward, "observe"), states),
+        _in_dtype(forward, states),
         _in_dtype(backward, readings),
         nonnegative_like(noise, readings, "noise", "observations"),
     )

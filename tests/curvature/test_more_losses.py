@@ -126,3 +126,16 @@ def test_a_users_loss_with_a_large_vocabulary(per_example):
     ):
         with pytest.warns(RuntimeWarning, match=words):
             assert np.isnan(curvature(other)(KEY, jnp.ones(3), logits, labels)).all()
+
+
+@pytest.mark.parametrize(("size", "temperature"), [(60, 1), (1, 0.05)])
+def test_a_confident_softmax_is_not_taken_for_another_shape(size, temperature):
+    def is_refused(z, y):
+        def loss(z):
+            return optax.softmax_cross_entropy_with_integer_labels(z / temperature, y).mean()
+
+        return jnp.isnan(position_root(loss, z, convex=True).scales).any()
+
+    rng = np.random.default_rng(0)
+    logits, labels = size * rng.normal(size=(500, 2, 5)), rng.integers(5, size=(500, 2))
+    assert not jax.jit(jax.vmap(is_refused))(logits, labels).any()

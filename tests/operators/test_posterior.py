@@ -146,6 +146,7 @@ def test_scikit_learns_process_on_the_diabetes_data():
         (lambda: posterior(K, H, None), TypeError, "`noise` is None"),
         (lambda: posterior(K, H.T, 1.0), ValueError, "`observe` does not fit `prior`"),
         (lambda: posterior(K, lambda x: x + 1, 1.0), ValueError, "`observe` is not linear"),
+        (lambda: sandwich(jnp.sin, K), ValueError, "`outer` is not linear"),
         (lambda: sandwich(H.T, K), ValueError, "`outer` does not fit `A`"),
     ],
 )

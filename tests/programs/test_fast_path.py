@@ -239,3 +239,14 @@ def test_blocked_sparse_products_match_scipy(transposed):
     if not transposed:  # JAX itself cannot differentiate a batch of `v @ A`.
         gradient = jax.grad(lambda data: run(data).sum())(matrix.data)
         np.testing.assert_allclose(gradient @ matrix.data, expected.sum(), rtol=1e-3)
+
+
+def test_large_sums_under_vmap_are_right():
+    # Plain jaxlib 0.10.2 gets this wrong on a CPU.
+    def remove(g, u):
+        return g - u * (u * g).sum(-1, keepdims=True)
+
+    rng = np.random.default_rng(0)
+    g, u = rng.normal(size=(4, 2, 200, 128)), rng.normal(size=(4, 1, 200, 128))
+    found = compiling.call_closure(lambda: jax.lax.map(lambda g: remove(g, u), g[None]))
+    np.testing.assert_allclose(found[0], remove(g, u), atol=1e-3)

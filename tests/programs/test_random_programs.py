@@ -75,10 +75,10 @@ def seeded(count):
     )
 
 
-def build(steps):
+def build(steps, wrappers=WRAPPERS):
     def model_fn(p, h):
         for wrapper, layer in steps:
-            h = WRAPPERS[wrapper](LAYERS[layer], p, h)
+            h = wrappers[wrapper](LAYERS[layer], p, h)
         return h
 
     return model_fn
@@ -92,18 +92,14 @@ def build(steps):
 def test_the_four_network_functions(steps):
     model_fn, (vector, unravel) = build(steps), ravel_pytree(PARAMS)
 
+    # JAX cannot take every second derivative of a ref.
+    plain = build(steps, WRAPPERS | {"ref": lambda f, p, h: h + f(p, h)})
+
     @jax.jit
     def dense(v):
-        outputs = model_fn(unravel(v), X)
-
-        # Row by row: JAX cannot batch every derivative of a ref.
-        def rows(fn):
-            value, pull = jax.vjp(fn, v)
-            return lax.map(lambda e: pull(e.reshape(value.shape))[0], jnp.eye(value.size))
-
-        jacobian = rows(lambda v: model_fn(unravel(v), X)).reshape(BATCH, WIDTH, -1)
-        gradients = jnp.einsum("nk,nki->ni", 2 * (outputs - Y) / WIDTH, jacobian)
-        hessian = rows(jax.grad(lambda v: LOSS(model_fn(unravel(v), X), Y)))
+        jacobian = jax.jacrev(lambda v: plain(unravel(v), X))(v)
+        gradients = jnp.einsum("nk,nki->ni", 2 * (plain(unravel(v), X) - Y) / WIDTH, jacobian)
+        hessian = jax.jacrev(jax.grad(lambda v: LOSS(plain(unravel(v), X), Y)))(v)
         return 2 * jnp.mean(jacobian**2, (0, 1)), jnp.mean(gradients**2, 0), jnp.diag(hessian)
 
     def samples(transform):
