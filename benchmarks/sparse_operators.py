@@ -82,9 +82,16 @@ def with_asdex(product: Callable[[jax.Array], jax.Array], like: jax.Array) -> ja
     def flat(u: jax.Array) -> jax.Array:
         return product(u.reshape(like.shape)).ravel()
 
-    matrix = jax.jit(asdex.jacobian(flat, like.ravel()))(like.ravel())
+    matrix = asdex.jacobian(flat, like.ravel())(like.ravel())
     rows, columns = matrix.indices.T
     return jnp.zeros(like.size).at[rows].add(jnp.where(rows == columns, matrix.data, 0))
+
+
+def asdex_cell(product: Callable[[jax.Array], jax.Array], like: jax.Array) -> str:
+    try:
+        return f"{cold_start(functools.partial(with_asdex, product, like)):.1f} s"
+    except NotImplementedError:
+        return "cannot read it"
 
 
 def main() -> None:
@@ -93,7 +100,9 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=20)
     parser.add_argument("--asdex", action="store_true", help="time asdex too")
     options = parser.parse_args()
-    timing.print_header("operator", "n", "most products", "worst error", "cold start", "asdex")
+    timing.print_header(
+        "operator", "n", "products, mean and most", "worst error", "cold start", "asdex"
+    )
     for case in cases(options.paths):
         data, like = jax.device_put(case.data), jnp.ones(case.truth.shape)
         product = jax.tree_util.Partial(case.product, data)
@@ -102,16 +111,13 @@ def main() -> None:
             return jd.diag_sparse(product, jax.random.key(seed), like=like)
 
         ours = f"{cold_start(run):.1f} s"
-        theirs = (
-            f"{cold_start(functools.partial(with_asdex, product, like)):.1f} s"
-            if options.asdex
-            else ""
-        )
+        theirs = asdex_cell(product, like) if options.asdex else ""
         found = [run(seed) for seed in range(options.runs)]
         scale = np.where(case.truth == 0, 1, np.abs(case.truth))
         worst = np.max([np.max(np.abs(e.diag - case.truth) / scale) for e in found])
-        most = max(int(e.num_matvecs) for e in found)
-        timing.print_row([case.name, f"{like.size:,}", str(most), f"{worst:.1e}", ours, theirs])
+        counts = [int(e.num_matvecs) for e in found]
+        products = f"{np.mean(counts):.0f}, {max(counts)}"
+        timing.print_row([case.name, f"{like.size:,}", products, f"{worst:.1e}", ours, theirs])
 
 
 if __name__ == "__main__":
