@@ -1,5 +1,6 @@
 """Checks of plain arguments, with errors that name the argument, the cause and the fix."""
 
+import inspect
 import math
 import numbers
 import operator
@@ -96,6 +97,18 @@ def entries(
 def function(value: Any, name: str, wanted: str) -> None:
     if not callable(value):
         raise TypeError(f"`{name}` must be a function, but is {describe(value)}. Pass {wanted}.")
+
+
+def function_of_two(value: Any, name: str, wanted: str) -> None:
+    function(value, name, wanted)
+    try:
+        signature = inspect.signature(value, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(None, None)
+    except TypeError:
+        raise TypeError(f"`{name}` cannot take two arguments. Pass {wanted}.") from None
 
 
 def probability(value: Any, name: str) -> None:

@@ -44,6 +44,10 @@ class NetworkFunction:
         functools.update_wrapper(self, fn)
 
     def __call__(self, *args: Any, **kwargs: Any) -> PyTree:
+        if not self.takes_key and len(args) == 4:
+            raise TypeError(
+                "This diagonal is exact, and takes no key. Pass (params, inputs, targets)."
+            )
         # Python would blame a forgotten key on the last argument.
         if self.takes_key and args:
             checks.key(args[0])

@@ -25,9 +25,11 @@ class ByExample:
     def __init__(
         self, model_fn: ModelFn, loss: Any, chunk_size: Any, needs_loss: bool = True
     ) -> None:
-        checks.function(model_fn, "model_fn", "model_fn(params, inputs)")
+        checks.function_of_two(model_fn, "model_fn", "model_fn(params, inputs)")
         if needs_loss:
-            checks.function(loss, "loss", "loss(outputs, targets), such as jd.losses.squared_error")
+            checks.function_of_two(
+                loss, "loss", "loss(outputs, targets), such as jd.losses.squared_error"
+            )
         self._model_fn, self._loss, self._chunk_size = model_fn, loss, checks.chunk_size(chunk_size)
 
     def __call__(self, compute: Compute, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:

@@ -15,7 +15,7 @@ _MOST_GUESSED_NUMBERS = 2**27
 
 
 class Lanes(NamedTuple):
-    count: int
+    number: int
     # The explicit mesh axes that the examples are split over.
     axes: Any = None
 
@@ -51,20 +51,20 @@ class Lanes(NamedTuple):
 
     def sum(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
         """The sum of `fn` of each lane's rows."""
-        if self.count == 1:
+        if self.number == 1:
             return fn(rows)
         return jax.tree.map(lambda x: x.sum(0), self._each(fn, rows))
 
     def map(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
         """The rows that `fn` makes of each lane's, joined."""
-        if self.count == 1:
+        if self.number == 1:
             return fn(rows)
         return jax.tree.map(lambda x: jax.lax.collapse(x, 0, 2), self._each(fn, rows))
 
     def _each(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
         def split(x: jax.Array) -> jax.Array:
             shape, mesh = (
-                (self.count, len(x) // self.count, *x.shape[1:]),
+                (self.number, len(x) // self.number, *x.shape[1:]),
                 jax.typeof(x).sharding.mesh,
             )
             return jnp.reshape(

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -99,7 +100,7 @@ class Batch:
 
     def map(self, fn: Callable[[Visit], PyTree], passes: int) -> PyTree:
         """`fn` of a visit to each example, which makes so many backward passes."""
-        graph, count = self.graph, self.size // self._lanes.count
+        graph, count = self.graph, self.size // self._lanes.number
         size, inner = self._plan(count, max(passes, 1))
 
         def one_lane(inputs: PyTree) -> PyTree:
@@ -168,16 +169,13 @@ class Batch:
     def _plan(self, visits: int, passes: int) -> tuple[int, Loop]:
         """How many visits to take at a time, and the loop over the passes of each."""
         graph, backend = self.graph, self._backend()
-        # An example's gradient of a shared matrix is a small product, which more passes widen.
         has_matrix = any(spec.ndim > 1 for spec in graph.specs(graph.shared).values())
         pairs = backend.chunk_size
-        together = max(
-            n for n in range(1, min(pairs, 16 if has_matrix else 4) + 1) if passes % n == 0
-        )
-        together = min(max(together, pairs // (4 * visits)), passes)
-        return even_chunk_size(visits, pairs // together), Loop(
-            backends.under_vmap(backend, together)
-        )
+        most = max(min(pairs, backends.passes_together(has_matrix)), pairs // (4 * visits))
+        together = max(n for n in range(1, min(most, passes) + 1) if passes % n == 0)
+        # A power of two fills the vector registers, and usually divides the batch.
+        rounded = pairs // together if self._chunk_size else 2 ** round(math.log2(pairs / together))
+        return even_chunk_size(visits, rounded), Loop(backends.under_vmap(backend, together))
 
     def _backend(self) -> backends.Backend:
         """Its chunk size counts examples times passes."""

@@ -164,7 +164,7 @@ class AutoRoot(Rounds):
             )
             if factor.weights:
                 parts = [trees.conj_multiply(weights, part) for part in parts]
-            return Tally.of(self.design, number, *parts, products.reduction)
+            return Tally.of(self.design, number, parts[0], parts[1], products.reduction)
 
         columns = jnp.arange(self.size), signs, pairs.once, pairs.twice
         start = trees.zeros(jax.eval_shape(lambda: tally(*trees.take(columns, 0))))

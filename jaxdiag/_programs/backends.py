@@ -73,10 +73,17 @@ def for_examples(traffic: Traffic, summed: int) -> Backend:
     return Backend(_power_of_two(size, _CPU_MOST_EXAMPLES), jaxprs.bind, _cpu_sum_chunk)
 
 
+def passes_together(has_shared_matrix: bool) -> int:
+    """An example's gradient of a shared matrix is a small product, which more passes widen."""
+    return 16 if has_shared_matrix or not sums.IS_OLD_JAXLIB else 4
+
+
 def under_vmap(backend: Backend, chunk_size: int) -> Backend:
     """There, the CPU's way to sum a long chunk would transpose it first."""
     unrolls = backend.sum_chunk is _cpu_sum_chunk and chunk_size <= 2 * _CPU_LONGEST_UNROLLED_SUM
-    return Backend(chunk_size, backend.binder, _unrolled_sum if unrolls else _plain_sum)
+    # A newer jaxlib's own sum is as fast, and compiles in half the time.
+    add = _unrolled_sum if unrolls and sums.IS_OLD_JAXLIB else _plain_sum
+    return Backend(chunk_size, backend.binder, add)
 
 
 def plain(chunk_size: int) -> Backend:

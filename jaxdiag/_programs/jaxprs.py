@@ -152,7 +152,10 @@ def scan_counts(eqn: Equation) -> tuple[int, int] | None:
             if "ft_in" in params
             else (params["num_consts"], params["num_carry"])
         )
-        sides = (eqn.invars, body.invars, consts + carries), (eqn.outvars, body.outvars, carries)
+        sides: Any = (
+            (eqn.invars, body.invars, consts + carries),
+            (eqn.outvars, body.outvars, carries),
+        )
         fits = all(
             outer.aval.shape == (params["length"],) * (i >= whole) + inner.aval.shape
             for outers, inners, whole in sides

@@ -14,15 +14,16 @@ from jax import lax
 
 from jaxdiag._programs import jaxprs
 
-_HAS_FAULT = tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 12)
+IS_OLD_JAXLIB = tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 12)
 # Far below the 72,000 of the smallest wrong one seen, since `vmap` may yet add axes.
 _LEAST_SIZE = 2**12
 
 
 def is_at_risk(eqn: jaxprs.Equation) -> bool:
-    if not (_HAS_FAULT and eqn.primitive is lax.reduce_sum_p):
+    if not (IS_OLD_JAXLIB and eqn.primitive is lax.reduce_sum_p):
         return False
-    terms, total = eqn.invars[0].aval, eqn.outvars[0].aval
+    avals: Any = eqn.invars[0].aval, eqn.outvars[0].aval
+    terms, total = avals
     is_large = terms.ndim > 2 and terms.size >= _LEAST_SIZE and total.size > 1
     return is_large and jnp.issubdtype(terms.dtype, jnp.floating)
 

@@ -58,7 +58,7 @@ def _rule(eqn: jaxprs.Equation) -> Callable[..., jax.Array] | None:
 def _slices(
     x: jax.Array, fill: Any, sizes: Any, strides: Any, padding: Any, dilation: Any
 ) -> list[jax.Array]:
-    x = lax.pad(x, jnp.asarray(fill, x.dtype), [(*ends, 0) for ends in padding])
+    x = lax.pad(x, jnp.asarray(fill, x.dtype), [(low, high, 0) for low, high in padding])
     spans = [(size - 1) * step for size, step in zip(sizes, dilation, strict=True)]
     return [
         lax.slice(

@@ -86,7 +86,7 @@ def gather(samples: Samples, count: int) -> Moments:
         # One gain for all leaves, since the reduction mixes them.
         common = trees.unit_gain(head[0])
         gain = jax.tree.map(lambda _: common, gain)
-    sums = summed(jax.vmap(lambda sample: _terms(shift, gain, *sample, samples.reduction))(head))
+    sums = summed(jax.vmap(lambda x, y: _terms(shift, gain, x, y, samples.reduction))(*head))
     moments = Moments(shift, gain, sums, jnp.int32(size))
     return extend(moments, samples, count - size) if count > size else moments
 

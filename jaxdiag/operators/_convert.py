@@ -24,7 +24,7 @@ def as_operator(
 
     With `study`, it also learns what a stored matrix can tell, which takes a pass over that.
     """
-    operator = _from_self_describing(value, name, study)
+    operator = _from_self_describing(_from_table(value), name, study)
     if operator is not None:
         _check_like(operator.like, like, name)
         return operator
@@ -55,7 +55,8 @@ def as_linear_map(value: Any, like: Any, name: str) -> tuple[Program, Matvec | N
     elif is_matrix(value):
         if len(value.shape) != 2:
             raise ValueError(
-                f"`{name}` has shape {value.shape}, which is not a matrix. Pass two axes."
+                f"`{name}` has shape {value.shape}, which is not a matrix. Pass two axes, or a "
+                "linear function: to select entries, `lambda x: x[indices]`."
             )
         specs = jax.ShapeDtypeStruct(value.shape[1:], trees.inexact_dtype(value.dtype))
         if _stored.is_stored(value):
@@ -73,6 +74,7 @@ def as_linear_map(value: Any, like: Any, name: str) -> tuple[Program, Matvec | N
 
 def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[Program, Program]:
     """The products with `value` and its adjoint. `like` is the user's, or else `source`'s."""
+    value = _from_table(value)
     forward, backward = as_linear_map(value, None if source and is_matrix(value) else like, name)
     if source and (difference := mismatch(like, forward.argument_specs[0])) is not None:
         raise ValueError(
@@ -96,6 +98,14 @@ def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[
             f"`{name}` cannot be transposed by JAX. Write it with jax.numpy, or pass a SciPy "
             "LinearOperator that has `rmatvec`."
         ) from error
+
+
+def _from_table(value: Any) -> Any:
+    """A data frame's array, whose columns may mix numbers and flags. Anything else as it is."""
+    if not hasattr(value, "to_numpy"):
+        return value
+    array = value.to_numpy()
+    return array.astype(float) if array.dtype == object else array
 
 
 def _check_like(specs: Any, like: Any, name: str) -> None:

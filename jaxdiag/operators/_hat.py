@@ -26,10 +26,7 @@ def stacked(design: Any, like: Any, weights: Any, ridge: Any) -> Design:
         raise TypeError("`design` is complex. Pass a real one, with the two parts as columns.")
     if not (trees.size(columns) and trees.size(rows)):
         raise ValueError("`design` has no rows or no columns. Pass at least one of each.")
-    forward, dtype = (
-        forward,
-        trees.common_dtype((columns, rows)),
-    )
+    dtype = trees.common_dtype((columns, rows))
     wide, tall = (jax.tree.map(lambda x: trees.spec(x, dtype), specs) for specs in (columns, rows))
     has_ridge = any(trees.is_traced(x) or np.any(x) for x in jax.tree.leaves(ridge))
     ridge = nonnegative_like(ridge, wide, "ridge", "coefficients")

@@ -63,7 +63,7 @@ def _by_normal_equations(limits: Limits, primals: Any, tangents: Any) -> tuple[F
 
 
 class _State(NamedTuple):
-    count: jax.Array
+    steps: jax.Array
     fit: Fit
     direction: PyTree
     square: jax.Array  # of the gradient's norm
@@ -81,12 +81,12 @@ def _iterate(limits: Limits, design: Design, b: PyTree, load: PyTree) -> Fit:
         gradient = trees.add(design.backward(trees.subtract(b, moved.fitted)), load)
         square, size = trees.dot(gradient, gradient), trees.largest(gradient)
         direction = trees.add(gradient, trees.multiply(state.direction, square / state.square))
-        return _State(state.count + 1, moved, direction, square, size, jnp.fmin(state.least, size))
+        return _State(state.steps + 1, moved, direction, square, size, jnp.fmin(state.least, size))
 
     def is_open(state: _State) -> jax.Array:
         # By the largest entry, so that one column's misfit does not hide among many.
         is_stuck = (state.least < _SLACK * limits.rtol) & (state.size > _DIVERGED * state.least)
-        return (state.size > limits.rtol) & (state.count <= limits.maxiter) & ~is_stuck
+        return (state.size > limits.rtol) & (state.steps <= limits.maxiter) & ~is_stuck
 
     # The first step has no direction, and only finds the gradient.
     one = jnp.ones((), trees.real_dtype(b))
@@ -95,6 +95,7 @@ def _iterate(limits: Limits, design: Design, b: PyTree, load: PyTree) -> Fit:
     message = (
         f"The result is NaN because `leverage`'s solve did not converge to rtol={limits.rtol:.2g} "
         f"within maxiter={limits.maxiter}. Check that `design` is finite. Centre covariates that "
-        f"are nearly constant, raise `maxiter` or `rtol`, add a `ridge`, or {X64_ADVICE}."
+        f"are nearly constant, raise `maxiter` or `rtol`, add a `ridge`, or {X64_ADVICE}. "
+        "With `m` at least the number of coefficients, no solve is needed."
     )
     return failures.nan_unless(end.size <= _SLACK * limits.rtol, end.fit, message)

@@ -87,4 +87,10 @@ def _trace_scalar(f: Any, values: jax.ShapeDtypeStruct) -> Program:
             )
         return result.astype(values.dtype)
 
-    return trace(checked, values)
+    try:
+        return trace(checked, values)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise TypeError(
+            "`f` needs its argument's values, so it cannot be compiled. Write it with jax.numpy: "
+            "jnp.exp, not np.exp or math.exp."
+        ) from error

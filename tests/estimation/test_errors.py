@@ -78,3 +78,14 @@ def test_operator_refuses_a_vector_that_does_not_fit():
 
 def test_nan_from_the_operator_is_not_hidden():
     assert np.isnan(estimate(np.diag([np.nan, 1, 1]))[0])
+
+
+def test_what_a_newcomer_gets_wrong():
+    with pytest.raises(TypeError, match=r"`loss` cannot take two arguments.*outputs, targets"):
+        jd.model_hessian_diag(jnp.multiply, lambda params: params.sum(), 4)
+    with pytest.raises(TypeError, match="takes no key"):
+        jd.exact_ggn_diag(jnp.multiply, jd.losses.squared_error)(jax.random.key(0), EYE, EYE, EYE)
+    with pytest.raises(TypeError, match=r"`f` .* not np\.exp"):
+        jd.operators.matrix_function(np.exp, EYE, 2)
+    with pytest.raises(ValueError, match=r"`observe` .*x\[indices\]"):
+        jd.operators.posterior(EYE, np.array([0, 2]), 1.0)

@@ -134,3 +134,11 @@ def test_failures_are_nan():
     with pytest.warns(RuntimeWarning, match="`design`"):
         assert np.isnan(jd.leverage(np.where(PANEL > 1e6, np.nan, PANEL), KEY, 99).diag).all()
     assert np.isnan(jax.jit(lambda r: jd.leverage(PANEL, KEY, 8, ridge=r).diag)(-1.0)).all()
+
+
+def test_a_data_frame_with_dummies():
+    import pandas as pd
+
+    frame = pd.get_dummies(pd.DataFrame({"x": [1.0, 4, 2, 3, 9], "group": list("aaabb")}))
+    expected = np.sum(np.linalg.qr(frame.to_numpy(float))[0] ** 2, 1)
+    np.testing.assert_allclose(jd.leverage(frame, KEY, 8).diag, expected, 1e-4)
