@@ -32,6 +32,7 @@ _LEAST_TO_CHOOSE = 8
 _ROUNDING = 1e-6
 # Enough rows to tell how much of a residual lies on the diagonal.
 _SAMPLED_ROWS = 2**13
+_EXACT_UNITS = 1e3
 
 
 @jax.tree_util.register_dataclass
@@ -126,10 +127,9 @@ class Auto(Deflating):
         overlaps = Overlaps(sketch.basis.coordinates, core[sketcher.split :, : sketcher.split])
 
         def with_adjoint() -> tuple[Samples, jax.Array]:
-            common, varying = self._with_coimages(
-                first, sketch.basis, sketcher.coimages(sketch), overlaps
-            )
-            return Samples(common, stacks.padded(varying, sketcher.width)), jnp.array(True)
+            samples = self._with_coimages(first, sketch.basis, sketcher.coimages(sketch), overlaps)
+            varying = stacks.padded(samples.varying, sketcher.width)
+            return samples._replace(varying=varying), jnp.array(True)
 
         samples, is_valid = jax.lax.cond(
             deflates & self._fits(overlaps), with_adjoint, lambda: self._with_probes(columns, core)
@@ -200,7 +200,9 @@ class Auto(Deflating):
         nystrom = jnp.where(
             (most > 0) & (self.psd is not False), now * jnp.fmin(now / earlier, 0.5), jnp.inf
         )
-        return deflated < jnp.fmin(nystrom, plain / 2)
+        # Near rounding no prediction holds, and Nyström's result rounds less.
+        is_exact = nystrom < plain * (_EXACT_UNITS * float(jnp.finfo(plain.dtype).eps)) ** 2
+        return (deflated < jnp.fmin(nystrom, plain / 2)) & ~is_exact
 
 
 def _with_factor(operator: Operator, factor: Factor, request: Request) -> tuple[Method, Operator]:

@@ -14,6 +14,7 @@ from jaxdiag._methods.protocol import Deflating
 from jaxdiag._programs import failures
 from jaxdiag._sampling.approximations import Overlaps, normals
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
+from jaxdiag._sampling.leave_two_out import covariance
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag.operators._adjoint import WRONG_ADJOINT
 
@@ -71,4 +72,8 @@ def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Ove
     lost = lax.optimization_barrier(lost)
     rest = stacks.after(overlaps.forward - kept, lost)
     residuals = stacks.combine(basis.vectors, rest)
-    return Samples(whole, trees.subtract(trees.conj_multiply(columns.signs, residuals), lost))
+    varying = trees.subtract(trees.conj_multiply(columns.signs, residuals), lost)
+    shared = columns.reduction and covariance(
+        columns, basis.vectors, trees.multiply(coimages, columns.gain), drops
+    )
+    return Samples(whole, varying, shared)

@@ -10,6 +10,7 @@ from jaxdiag._methods.protocol import Deflating
 from jaxdiag._programs import failures
 from jaxdiag._sampling.approximations import nystrom
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
+from jaxdiag._sampling.leave_two_out import covariance
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag.operators._operator import Operator
 
@@ -76,4 +77,5 @@ def nystrom_samples(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Arr
     recipe = stacks.after(columns.scaled(stacks.matmul(root, drops)), columns.images, whole)
     dropped = stacks.combine(columns.images, recipe)
     lost = trees.subtract(stacks.weigh(trees.cast_like(columns.signs, dropped), heights), dropped)
-    return Samples(whole, trees.conj_multiply(lost, dropped)), is_psd
+    shared = columns.reduction and covariance(columns, factor, factor, drops)
+    return Samples(whole, trees.conj_multiply(lost, dropped), shared), is_psd

@@ -26,6 +26,8 @@ _HIDDEN_VARIANCE = 1.0
 # A sketch's errors lie along few directions, whatever the entries' variances suggest.
 _MOST_ERROR_DOF = 16.0
 _ROUNDING_UNITS = 8.0
+# Of the modelled variance: the least that a measured covariance may leave.
+_LEAST_VARIANCE = 0.25
 
 
 class Samples(NamedTuple):
@@ -33,6 +35,8 @@ class Samples(NamedTuple):
 
     common: PyTree
     varying: Stack
+    # Of two samples' reductions, where it was measured.
+    covariance: PyTree = None
 
 
 class Deflated(NamedTuple):
@@ -44,6 +48,8 @@ class Deflated(NamedTuple):
     hidden: jax.Array  # the variance that their spread misses, over that which it shows
     # Each entry's standard error is the 2-norm of its row. Only a reduction reads it.
     deviations: Stack
+    # The signed root of the variance that a reduction's spread misses, where that was measured.
+    shared: PyTree = None
 
     def summary(
         self, num_matvecs: Any, reduction: Program | None, is_nonnegative: Any = False
@@ -61,10 +67,21 @@ class Deflated(NamedTuple):
         if reduction:
             deviations = jax.vmap(functools.partial(reductions.apply, reduction))(self.deviations)
             summary = summary._replace(variance_dof=reductions.fewer_dof(free))
-            return reductions.of_entries(reduction, summary, reductions.lengths(deviations))
+            return reductions.of_entries(reduction, summary, self._stderr_of(deviations))
         summary = summary.with_trait(Trait.NONNEGATIVE, is_nonnegative)
         most = _MOST_ERROR_DOF * (_HIDDEN_VARIANCE / jnp.maximum(self.hidden, 1e-6)) ** 2
         return summary._replace(error_dof=jnp.minimum(summary.error_dof, most.astype(jnp.float32)))
+
+    def _stderr_of(self, deviations: Stack) -> PyTree:
+        modelled = reductions.lengths(deviations)
+        if self.shared is None:
+            return modelled
+
+        def corrected(stderr: jax.Array, shared: jax.Array) -> jax.Array:
+            ratio = jnp.sign(shared) * (shared * trees.reciprocal(stderr)) ** 2
+            return stderr * jnp.sqrt(jnp.maximum(1 / (1 + self.hidden) + ratio, _LEAST_VARIANCE))
+
+        return trees.cast_like(jax.tree.map(corrected, modelled, self.shared), modelled)
 
 
 def pool(
@@ -110,7 +127,14 @@ def pool(
 
     deviations = jax.tree.map(deviation, samples.varying, columns.signs, columns.images, means)
     deviations = stacks.weigh(deviations, columns.used * jnp.sqrt(factor))
-    return Deflated(jax.tree.map(mean, samples.common, means), stderr, count, hidden, deviations)
+    shared = jax.tree.map(
+        lambda c: jnp.where(
+            share == 1, 0, jnp.sign(c) * trees.sqrt(abs(c)) * (1 - share) / columns.gain
+        ),
+        samples.covariance,
+    )
+    diag = jax.tree.map(mean, samples.common, means)
+    return Deflated(diag, stderr, count, hidden, deviations, shared)
 
 
 def _moments(samples: Stack, columns: Columns) -> tuple[PyTree, PyTree]:

@@ -17,6 +17,7 @@ from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs import batching
+from jaxdiag._programs.program import Program
 from jaxdiag._sampling.products import Draw, Kernel, Products
 
 Count = Any
@@ -48,6 +49,8 @@ class Columns(NamedTuple):
     images: Stack
     gain: jax.Array
     used: jax.Array  # 1 or 0 for each column
+    # The sums whose error bars are wanted, if any.
+    reduction: Program | None = None
 
     @classmethod
     def of(cls, signs: Stack, images: Stack, skipped: int = 0) -> "Columns":
@@ -160,9 +163,8 @@ class Sketcher:
     def columns(self, sketch: Sketch, signs: Stack, count: Count, width: int) -> Columns:
         """The first `width` columns, of which `count` are in use."""
         signs, images = trees.take((signs, sketch.products), slice(width))
-        return Columns(
-            signs, images, sketch.gain, jnp.asarray(np.arange(width) < count, sketch.gain.dtype)
-        )
+        used = jnp.asarray(np.arange(width) < count, sketch.gain.dtype)
+        return Columns(signs, images, sketch.gain, used, self.products.reduction)
 
     def measure(self, sketch: Sketch) -> Sketch:
         """The sketch with the gain of its first images, which later ones do not change."""

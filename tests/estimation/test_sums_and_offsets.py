@@ -11,6 +11,7 @@ import jaxdiag as jd
 
 N = 120
 SYMMETRIC = with_spectrum(1 / np.arange(1, N + 1))
+STEEP = with_spectrum(0.8 ** np.arange(N))
 SLIM = np.random.default_rng(0).normal(size=(N, 60))
 CHAIN = scipy.sparse.diags_array([-1.0, 2.001, -1.0], offsets=[-1, 0, 1], shape=(N, N))
 SPREAD = CHAIN + scipy.sparse.diags_array(np.linspace(0.01, 0.2, N))
@@ -44,6 +45,8 @@ def inverse_of(matrix):
         case("XDiag", jd.XDiag()),
         case("XNysDiag", jd.XNysDiag()),
         case("Auto", jd.Auto()),
+        case("XNysDiag, correlated samples", jd.XNysDiag(), STEEP, STEEP),
+        case("XDiag, correlated samples", jd.XDiag(), STEEP, STEEP),
         case("given colours", jd.Probing(np.arange(N) % 4)),
         case("own colours", jd.Probing(), slack=0.45),
         case(
