@@ -32,7 +32,7 @@ def solve(shifts: jax.Array, b: jax.Array) -> jax.Array:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=100)
-    parser.add_argument("--budget", type=int, default=24)
+    parser.add_argument("--budget", type=int, default=20)
     options = parser.parse_args()
     shifts, keys = (
         jnp.asarray(0.05 + fields.observed((options.side,) * 3, 0.03, 20)),
