@@ -54,6 +54,18 @@ def words(key: Key, counters: Any) -> jax.Array:
     return lax.bitwise_xor(*fold_in(key, counters))
 
 
+def looped_words(key: Key, counters: jax.Array) -> jax.Array:
+    """`words` by JAX's own cipher, whose loop XLA cannot fuse with what reads them."""
+    own = wrap(key)
+
+    def word(counter: jax.Array) -> jax.Array:
+        return lax.bitwise_xor(*unwrap(jax.random.fold_in(own, counter)))
+
+    for _ in counters.shape:
+        word = jax.vmap(word)
+    return word(counters)
+
+
 def uniform(like: PyTree, number: jax.Array, key: Key = FIXED) -> PyTree:
     """The `number`-th of a key's trees shaped like `like`, with float32 entries in [0, 1)."""
     own = lax.optimization_barrier(fold_in(key, number))

@@ -15,6 +15,9 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs import convolutions, jaxprs, sparse, sums
 from jaxdiag._programs.program import Step
 
+# On a CPU, an older jaxlib drops `optimization_barrier` before it fuses.
+FUSES_PAST_BARRIERS = sums.IS_OLD_JAXLIB
+
 _CPU_CACHE_BYTES = 2**20
 _CPU_EXAMPLES_BYTES = 2**25, 2**27
 _GRADIENTS_IN_A_CHUNK = 48

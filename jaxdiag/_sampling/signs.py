@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxdiag._arrays import threefry, trees
+from jaxdiag._programs import backends
 
 Shape = tuple[int, ...]
 
@@ -45,7 +46,10 @@ def draw(key: threefry.Key, shapes: Sequence[Shape], shards: Sequence[int]) -> l
 
 def _stored_words(key: threefry.Key, shape: Shape) -> jax.Array:
     # Or XLA would compute a word again for each of its signs.
-    return lax.optimization_barrier(threefry.words(key, trees.positions(shape)))
+    counters = trees.positions(shape)
+    if backends.FUSES_PAST_BARRIERS and counters.size > _LANES:
+        return threefry.looped_words(key, counters)
+    return lax.optimization_barrier(threefry.words(key, counters))
 
 
 def _packed_axis(shape: Shape) -> int:

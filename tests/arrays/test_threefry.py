@@ -13,3 +13,4 @@ def test_keys_and_words_match_jax_random():
     assert threefry.wrap(folded) == jax.random.fold_in(key, 77)
     expected = jax.random.bits(jax.random.fold_in(key, 77), (40,))
     np.testing.assert_array_equal(threefry.words(folded, jnp.arange(40)), expected)
+    np.testing.assert_array_equal(threefry.looped_words(folded, jnp.arange(40)), expected)
