@@ -15,14 +15,15 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Rounds
 from jaxdiag._methods.squares import MeanSquare
 from jaxdiag._programs import batching
-from jaxdiag._sampling import tallies
+from jaxdiag._sampling import reductions, tallies
 from jaxdiag._sampling.coloring import Colors
 from jaxdiag._sampling.deflated_squares import (
     from_symmetric_root,
     root_products,
     weighted,
+    weighted_reduce,
 )
-from jaxdiag._sampling.groups import positive_nystrom
+from jaxdiag._sampling.positive_nystrom import positive_nystrom
 from jaxdiag._sampling.products import Draw, Products
 from jaxdiag._sampling.sketch import Columns, sign_stack
 from jaxdiag._sampling.summary import Kind, Summary, common_traits
@@ -65,8 +66,9 @@ class AutoRoot(Rounds):
             return _in_types(summary, products)
 
         def by_deflation() -> Summary:
+            reduce = weighted_reduce(products)
             deflated, is_accurate = from_symmetric_root(
-                Columns.of(signs, pairs.once, skipped), pairs.twice, GROUP
+                Columns.of(signs, pairs.once, skipped), pairs.twice, reduce, GROUP
             )
             like = stacks.zero_column(pairs.twice)
             deflated = deflated._replace(
@@ -76,7 +78,9 @@ class AutoRoot(Rounds):
             deflated = lax.cond(
                 has_root & is_accurate,
                 lambda: deflated,
-                lambda: positive_nystrom(Columns.of(signs, pairs.twice, skipped), has_root, GROUP),
+                lambda: positive_nystrom(
+                    Columns.of(signs, pairs.twice, skipped), has_root, reduce, GROUP
+                ),
             )
             return cast(
                 weighted(deflated, products).summary(self.size, products.reduction, has_root)
@@ -198,7 +202,9 @@ class AutoFactor(Rounds):
                 (signs, pilot.images),
                 (more, trees.cast_like(products.stack(more), pilot.images)),
             )
-            deflated = positive_nystrom(Columns.of(*both), jnp.array(True))
+            deflated = positive_nystrom(
+                Columns.of(*both), jnp.array(True), reductions.as_function(products.reduction)
+            )
             return _in_types(deflated.summary(self.size, products.reduction, True), products)
 
         def by_squares() -> Summary:

@@ -19,6 +19,7 @@ from jaxdiag._sampling.deflated_squares import (
     from_symmetric_root,
     root_products,
     weighted,
+    weighted_reduce,
 )
 from jaxdiag._sampling.products import Draw, Products
 from jaxdiag._sampling.sketch import Columns, sign_stack
@@ -111,12 +112,15 @@ class DeflatedRoot(Rounds):
         signs = sign_stack(draw.of(roots), first, self.size)
         once, twice, is_valid = roots.stack(signs)
         columns = Columns.of(signs, trees.nan_unless(is_valid.all(), once))
-        deflated, is_accurate = from_symmetric_root(columns, twice)
+        reduce = weighted_reduce(products)
+        deflated, is_accurate = from_symmetric_root(columns, twice, reduce)
         # With no basis, the same formula gives the plain squares.
         identity = jnp.eye(self.size, dtype=trees.common_dtype(once))
         plain = factorizations.Basis(trees.zeros(columns.images), identity, identity)
         deflated = lax.cond(
-            is_accurate, lambda: deflated, lambda: deflated_squares(columns, plain, plain.vectors)
+            is_accurate,
+            lambda: deflated,
+            lambda: deflated_squares(columns, plain, plain.vectors, reduce),
         )
         return weighted(deflated, products).summary(self.size, products.reduction, True)
 
@@ -133,5 +137,10 @@ class DeflatedFactor(Rounds):
         sketch = stacks.in_dtype(sketch, trees.common_dtype(columns.images))
         basis = factorizations.orthonormalize(trees.multiply(sketch, trees.unit_gain(sketch)))
         projected = trees.multiply(products.stack(basis.vectors), columns.gain)
-        deflated = deflated_squares(columns, basis, stacks.in_dtype(projected, basis.recipe.dtype))
+        deflated = deflated_squares(
+            columns,
+            basis,
+            stacks.in_dtype(projected, basis.recipe.dtype),
+            weighted_reduce(products),
+        )
         return deflated.summary(self.size // 3 * 3, products.reduction, True)

@@ -12,9 +12,9 @@ from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.protocol import Deflating
 from jaxdiag._programs import failures
+from jaxdiag._sampling import leave_two_out
 from jaxdiag._sampling.approximations import Overlaps, normals
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
-from jaxdiag._sampling.leave_two_out import covariance
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag.operators._adjoint import WRONG_ADJOINT
 
@@ -73,7 +73,7 @@ def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Ove
     rest = stacks.after(overlaps.forward - kept, lost)
     residuals = stacks.combine(basis.vectors, rest)
     varying = trees.subtract(trees.conj_multiply(columns.signs, residuals), lost)
-    shared = columns.reduction and covariance(
-        columns, basis.vectors, trees.multiply(coimages, columns.gain), drops
+    shared = columns.reduce and leave_two_out.of_products(
+        columns, basis.vectors, trees.multiply(coimages, columns.gain), drops, columns.reduce
     )
     return Samples(whole, varying, shared)

@@ -8,9 +8,9 @@ import jax
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._methods.protocol import Deflating
 from jaxdiag._programs import failures
+from jaxdiag._sampling import leave_two_out
 from jaxdiag._sampling.approximations import nystrom
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
-from jaxdiag._sampling.leave_two_out import covariance
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag.operators._operator import Operator
 
@@ -77,5 +77,7 @@ def nystrom_samples(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Arr
     recipe = stacks.after(columns.scaled(stacks.matmul(root, drops)), columns.images, whole)
     dropped = stacks.combine(columns.images, recipe)
     lost = trees.subtract(stacks.weigh(trees.cast_like(columns.signs, dropped), heights), dropped)
-    shared = columns.reduction and covariance(columns, factor, factor, drops)
+    shared = columns.reduce and leave_two_out.of_products(
+        columns, factor, factor, drops, columns.reduce
+    )
     return Samples(whole, trees.conj_multiply(lost, dropped), shared), is_psd

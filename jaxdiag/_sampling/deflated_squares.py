@@ -10,16 +10,19 @@ import jax.numpy as jnp
 from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._sampling import groups
+from jaxdiag._sampling import groups, leave_two_out, reductions
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.products import Products
+from jaxdiag._sampling.reductions import Reduce
 from jaxdiag._sampling.sketch import Columns
 
 # Relative to an entry, on average: what inexact products may add to it.
 _LARGEST_BIAS = 1e-3
 
 
-def deflated_squares(columns: Columns, basis: Basis, projected: Stack, group: int = 1) -> Deflated:
+def deflated_squares(
+    columns: Columns, basis: Basis, projected: Stack, reduce: Reduce | None, group: int = 1
+) -> Deflated:
     """`columns` holds F Ω, and `projected` is F Q times their gain."""
     drops = groups.normals(basis.recipe, group)
     overlaps = stacks.inner(basis.vectors, trees.cast_like(columns.signs, basis.vectors))
@@ -33,15 +36,22 @@ def deflated_squares(columns: Columns, basis: Basis, projected: Stack, group: in
     def squares(stack: Stack) -> Stack:
         return groups.sums(jax.tree.map(trees.abs_squared, stack), group)
 
+    def lost(turns: jax.Array) -> Stack:
+        further = stacks.combine(projected, turns)
+        grown = trees.add(residuals, groups.mix(further, turns, overlaps, group))
+        further, before, after = jax.tree.map(trees.abs_squared, (further, residuals, grown))
+        return trees.subtract(trees.add(further, before), after)
+
+    shared = reduce and leave_two_out.covariance(lost, columns.used, drops, reduce, group)
     varying = trees.subtract(squares(residuals), squares(stacks.combine(projected, drops)))
     whole = jax.tree.map(jnp.real, stacks.sum_products(projected, projected))
     plain = groups.as_columns(squares(columns.images), columns.gain**2, columns.used[::group])
-    result = pool(Samples(whole, varying), plain)
+    result = pool(Samples(whole, varying, shared), plain)
     return result._replace(diag=jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), result.diag))
 
 
 def from_symmetric_root(
-    columns: Columns, twice: Stack, group: int = 1
+    columns: Columns, twice: Stack, reduce: Reduce | None, group: int = 1
 ) -> tuple[Deflated, jax.Array]:
     """With Y = SΩ = QR and `twice` = SY, SQ costs no product. Also says whether that is accurate.
 
@@ -49,7 +59,7 @@ def from_symmetric_root(
     """
     basis = factorizations.orthonormalize(trees.multiply(columns.images, columns.gain))
     recipe = columns.scaled(columns.scaled(basis.recipe))
-    result = deflated_squares(columns, basis, stacks.combine(twice, recipe), group)
+    result = deflated_squares(columns, basis, stacks.combine(twice, recipe), reduce, group)
 
     core = columns.scaled(
         columns.scaled(stacks.inner(trees.cast_like(columns.signs, twice), twice))
@@ -73,6 +83,15 @@ def root_products(products: Products) -> Products:
     factor = products.operator.parts.factor
     assert factor is not None and factor.root is not None
     return products.of(factor.root)
+
+
+def weighted_reduce(products: Products) -> Reduce | None:
+    """The reduction, as a function of the diagonal of the root's square."""
+    factor, reduce = products.operator.parts.factor, reductions.as_function(products.reduction)
+    if reduce is None or factor is None or factor.weights is None:
+        return reduce
+    weights = factor.weights()
+    return lambda squares: reduce(trees.conj_multiply(weights, squares))
 
 
 def weighted(result: Deflated, products: Products) -> Deflated:

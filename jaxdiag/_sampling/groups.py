@@ -8,8 +8,6 @@ import numpy as np
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._sampling.approximations import nystrom
-from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.sketch import Columns
 
 
@@ -39,27 +37,8 @@ def as_columns(plain: Stack, gain: jax.Array, used: jax.Array) -> Columns:
     )
 
 
-def positive_nystrom(columns: Columns, is_psd: jax.Array, group: int = 1) -> Deflated:
-    """XNysDiag, blended with Hutchinson. If `is_psd`, a lower bound replaces a negative entry."""
-    core = columns._replace(used=jnp.ones_like(columns.used)).with_probes(columns.images)
-    root, _, _, is_valid = nystrom(core, jnp.ones_like(columns.used))
-    factor, drops = stacks.combine(columns.images, columns.scaled(root)), normals(root, group)
-    whole, dropped = stacks.sum_products(factor, factor), stacks.combine(factor, drops)
-    # A group's residuals (A − Â)ω are its dropped columns times these.
-    heights = jnp.linalg.inv(within(stacks.matmul(root, drops), group))
-    varying = trees.subtract(
-        trees.conj_multiply(columns.signs, stacks.combine(dropped, heights)),
-        trees.conj_multiply(dropped, dropped),
-    )
-    plain = as_columns(
-        sums(trees.conj_multiply(columns.signs, columns.images), group),
-        columns.gain,
-        columns.used[::group],
-    )
-    result = pool(Samples(whole, sums(varying, group)), plain, blend=True, is_valid=is_valid)
-
-    def raised(entry: jax.Array, approximation: jax.Array) -> jax.Array:
-        bound = jnp.where(is_valid, approximation / columns.gain.astype(entry.dtype), 0)
-        return jnp.where(is_psd & (entry.real < 0), bound, entry)
-
-    return result._replace(diag=jax.tree.map(raised, result.diag, whole))
+def mix(stack: Stack, a: jax.Array, b: jax.Array, group: int) -> Stack:
+    """The stack times the blocks on the diagonal of aᴴ b."""
+    if group == 1:
+        return stacks.weigh(stack, jnp.sum(a.conj() * b, 0))
+    return stacks.combine(stack, within(stacks.matmul(a.conj().T, b), group))

@@ -1,5 +1,8 @@
 """Error bars for a linear function of the diagonal, from that function of each sample."""
 
+import functools
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
@@ -9,6 +12,8 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs.program import Program
 from jaxdiag._sampling.summary import Summary, Trait, base_kind
 
+Reduce = Callable[[PyTree], PyTree]
+
 _SCATTERINGS = 16
 
 
@@ -16,6 +21,10 @@ def apply(reduction: Program | None, tree: PyTree) -> PyTree:
     if reduction is None:
         return tree
     return trees.widen(reduction(trees.cast_like(tree, *reduction.argument_specs)))
+
+
+def as_function(reduction: Program | None) -> Reduce | None:
+    return functools.partial(apply, reduction) if reduction else None
 
 
 def fewer_dof(dof: jax.Array) -> jax.Array:

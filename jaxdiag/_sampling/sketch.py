@@ -18,6 +18,7 @@ from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs import batching
 from jaxdiag._programs.program import Program
+from jaxdiag._sampling import reductions
 from jaxdiag._sampling.products import Draw, Kernel, Products
 
 Count = Any
@@ -58,6 +59,10 @@ class Columns(NamedTuple):
         gain = lax.optimization_barrier(trees.unit_gain(images))
         used = jnp.asarray(np.arange(stacks.width(signs)) >= skipped, gain.dtype)
         return cls(signs, stacks.in_dtype(images, trees.common_dtype(images)), gain, used)
+
+    @property
+    def reduce(self) -> reductions.Reduce | None:
+        return reductions.as_function(self.reduction)
 
     def scaled(self, matrix: jax.Array) -> jax.Array:
         """A small matrix times `gain`, which saves a pass over the images."""

@@ -25,6 +25,8 @@ _WANTED_ENTRIES = 64
 _MOST_DOF = 10.0
 _MOST_ERROR_DOF = 4.0
 _FEW_ENTRIES = 3.0
+# Of a sum's variance: so that a few gaps that vanish by chance do not make it look exact.
+_LEAST_MODELLED = 0.02
 
 
 class Design(NamedTuple):
@@ -73,6 +75,8 @@ class Tally(NamedTuple):
     roots: PyTree  # of the images' sizes, in which the many small ones count
     # With a reduction: that of each repeated colour's gap, as a stack.
     reduced_gaps: PyTree
+    # And the sizes of the reduced terms, and their roots.
+    reduced_sizes: tuple[PyTree, PyTree] | None
 
     @classmethod
     def of(
@@ -88,18 +92,15 @@ class Tally(NamedTuple):
         weight = jnp.where(is_first | is_second, 0.5, 1.0)
         side = jnp.where(is_first, 1.0, jnp.where(is_second, -1.0, 0.0))
         roots = jax.tree.map(lambda size: jnp.sqrt(jnp.sqrt(size)), jax.lax.stop_gradient(sizes))
-        gaps = None
+        gaps = reduced_sizes = None
         if reduction:
+            reduced = jax.lax.stop_gradient(reductions.apply(reduction, terms))
             slots = jnp.where(jnp.arange(design.repeats) == number % design.colors, side, 0)
-            gaps = stacks.weigh(
-                stacks.repeat(reductions.apply(reduction, terms), design.repeats), slots
-            )
-        return cls._make(
-            (
-                *map(trees.multiply, (terms, terms, sizes, roots), (weight, side, weight, weight)),
-                gaps,
-            )
-        )
+            gaps = stacks.weigh(stacks.repeat(reduced, design.repeats), slots)
+            size = jax.tree.map(jnp.abs, reduced)
+            reduced_sizes = trees.multiply((size, jax.tree.map(jnp.sqrt, size)), weight)
+        sums = map(trees.multiply, (terms, terms, sizes, roots), (weight, side, weight, weight))
+        return cls._make((*sums, gaps, reduced_sizes))
 
     def summary(
         self, design: Design, bias: float, reduction: Program | None, is_nonnegative: Any
@@ -107,16 +108,23 @@ class Tally(NamedTuple):
         summary = self._of_entries(design, bias)
         if reduction is None:
             return summary.with_trait(Trait.NONNEGATIVE, is_nonnegative)
-        # The gaps count the correlations, but are few, and may all miss a small group of entries.
-        gaps = reductions.lengths(jax.lax.stop_gradient(self.reduced_gaps))
+        assert self.reduced_sizes is not None
+        gaps = reductions.lengths(self.reduced_gaps)
         measured = trees.multiply(gaps, ((design.colors / design.repeats - 0.5) / 2) ** 0.5)
-        least = reductions.if_independent(reduction, summary.stderr)
+        modelled = reductions.if_independent(reduction, summary.stderr)
         shift = jax.tree.map(lambda x: bias * jnp.abs(x), reductions.apply(reduction, self.size))
-        stderr = jax.tree.map(
-            lambda x, y, z: jnp.hypot(jnp.maximum(x, y), z), measured, least, shift
-        )
-        summary = summary._replace(variance_dof=jnp.float32(design.repeats + 1))
-        return reductions.of_entries(reduction, summary, stderr)
+
+        # The gaps count the correlations, but miss a sum that has none of the repeated colours.
+        def blend(
+            measured: jax.Array, modelled: jax.Array, size: jax.Array, root: jax.Array
+        ) -> jax.Array:
+            # The share of the colours that have a part in it.
+            share = (root**2 * trees.reciprocal(size) / design.colors).clip(0, 1 - _LEAST_MODELLED)
+            return jnp.hypot(jnp.sqrt(share) * measured, jnp.sqrt(1 - share) * modelled)
+
+        stderr = jax.tree.map(blend, measured, modelled, *self.reduced_sizes)
+        summary = summary._replace(variance_dof=jnp.float32(design.repeats))
+        return reductions.of_entries(reduction, summary, jax.tree.map(jnp.hypot, stderr, shift))
 
     def _of_entries(self, design: Design, bias: float) -> Summary:
         gap, size, roots = jax.lax.stop_gradient((self.gap, self.size, self.roots))

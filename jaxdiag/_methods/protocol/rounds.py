@@ -80,8 +80,15 @@ def _report(pool: _Pool) -> Summary:
     """A round's error bars are a model. Where the rounds differ by more, that counts instead."""
     mean, count = pool.mean, pool.done.astype(pool.mean.error.dtype)
     measured = trees.divide(pool.scatter, jnp.sqrt(count * jnp.maximum(count - 1, 1)))
-    stderr = jax.tree.map(jnp.maximum, mean.stderr, measured)
     free = (pool.done - 1).astype(jnp.float32)
+    share = (free / (free + mean.variance_dof * pool.done)).astype(count.dtype)
+
+    def of_both(own: jax.Array, measured: jax.Array) -> jax.Array:
+        # A sum's error is measured within each round too, and the larger of two would overstate it.
+        pooled = jnp.hypot(jnp.sqrt(1 - share) * own, jnp.sqrt(share) * measured)
+        return jnp.where(has(mean.kind, Trait.REDUCED), pooled, jnp.maximum(own, measured))
+
+    stderr = jax.tree.map(of_both, mean.stderr, measured)
     # With every colour probed twice, no error is unseen unless its signs agreed by chance.
     is_seen = has(mean.kind, Trait.COLORED) & (pool.done > 1)
     rounding = 8 * float(jnp.finfo(count.dtype).eps) * trees.norm(mean.diag)
