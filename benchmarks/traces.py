@@ -14,7 +14,20 @@ from matfree import stochtrace
 import jaxdiag as jd
 
 M, RUNS = 64, 400
-METHODS = jd.Hutchinson(), jd.XDiag(), jd.XNysDiag(), jd.Auto(), jd.Probing()
+METHODS = (
+    jd.Hutchinson(),
+    jd.MedianOfMeans(),
+    jd.Probing(),
+    jd.DiagPP(),
+    jd.XDiag(),
+    jd.XNysDiag(),
+    jd.Auto(),
+)
+ON_FACTORS = {
+    "`RowNorms`": jd.RowNorms(),
+    "`RowNorms`, deflated": jd.RowNorms(deflate=True),
+    "`Auto`, with a factor": jd.Auto(),
+}
 PEERS = {
     jd.XDiag(): (stochtrace.leave_one_out_xtrace, M // 2),
     jd.XNysDiag(): (stochtrace.leave_one_out_xnystrace, M),
@@ -40,6 +53,18 @@ def rms(errors: jax.Array) -> np.ndarray:
     return np.sqrt(np.mean(np.square(errors), 0))
 
 
+def root(matrix: np.ndarray) -> jax.Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return jnp.asarray(vectors * np.sqrt(values.clip(0)) @ vectors.T)
+
+
+def honesty(method: Any, cases: list[tuple[Any, jax.Array]]) -> str:
+    """The range of `stderr` over the error, for operators with their matrices."""
+    run = over_keys(functools.partial(jd.diag_with_error, m=M, method=method, reduce=sums))
+    ratios = [rms((e := run(op)).stderr) / rms(e.diag - sums(x.diagonal())) for op, x in cases]
+    return f"{np.min(ratios):.2f} to {np.max(ratios):.2f}, median {np.median(ratios):.2f}"
+
+
 def main() -> None:
     dense = matrices.varied()
     cases = {name: jnp.asarray(x) for name, x in dense.items()}
@@ -55,10 +80,11 @@ def main() -> None:
             theirs = over_keys(functools.partial(matfree, *PEERS[method]))
             ratios = [rms(ours(x) - x.trace()) / rms(theirs(x) - x.trace()) for x in chosen]
             beside = f"{min(ratios):.2f} to {max(ratios):.2f}"
-        run = over_keys(functools.partial(jd.diag_with_error, m=M, method=method, reduce=sums))
-        ratios = [rms((e := run(x)).stderr) / rms(e.diag - sums(x.diagonal())) for x in chosen]
-        cell = f"{np.min(ratios):.2f} to {np.max(ratios):.2f}, median {np.median(ratios):.2f}"
+        cell = honesty(method, [(x, x) for x in chosen])
         timing.print_row([f"`{type(method).__name__}`", beside, cell])
+    factored = [(jd.operators.from_factor(root(dense[name])), x) for name, x in definite.items()]
+    for name, method in ON_FACTORS.items():
+        timing.print_row([name, "", honesty(method, factored)])
 
 
 if __name__ == "__main__":

@@ -120,7 +120,8 @@ class Tally(NamedTuple):
         ) -> jax.Array:
             # The share of the colours that have a part in it.
             share = (root**2 * trees.reciprocal(size) / design.colors).clip(0, 1 - _LEAST_MODELLED)
-            return jnp.hypot(jnp.sqrt(share) * measured, jnp.sqrt(1 - share) * modelled)
+            # The weights add up to more than 1, since the model leaves out the correlations.
+            return jnp.hypot(share**0.25 * measured, jnp.sqrt(1 - share) * modelled)
 
         stderr = jax.tree.map(blend, measured, modelled, *self.reduced_sizes)
         summary = summary._replace(variance_dof=jnp.float32(design.repeats))

@@ -12,6 +12,7 @@ import jaxdiag as jd
 N = 120
 SYMMETRIC = with_spectrum(1 / np.arange(1, N + 1))
 STEEP = with_spectrum(0.8 ** np.arange(N))
+FLAT = with_spectrum(np.linspace(1, 2, N))
 SLIM = np.random.default_rng(0).normal(size=(N, 60))
 CHAIN = scipy.sparse.diags_array([-1.0, 2.001, -1.0], offsets=[-1, 0, 1], shape=(N, N))
 SPREAD = CHAIN + scipy.sparse.diags_array(np.linspace(0.01, 0.2, N))
@@ -25,22 +26,25 @@ def as_vector(tree):
     return np.concatenate([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(tree)], 1)
 
 
-def case(name, method, operator=SYMMETRIC, dense=SYMMETRIC, slack=0.15):
+def case(name, method, operator=SYMMETRIC, dense=SYMMETRIC):
     marks = [] if name == "Hutchinson" else [pytest.mark.slow]
-    return pytest.param(method, operator, dense, slack, id=name, marks=marks)
+    return pytest.param(method, operator, dense, id=name, marks=marks)
+
+
+def square_of(factor):
+    return lambda: jd.operators.from_factor(factor), factor @ factor.T
 
 
 def inverse_of(matrix):
     return lambda: jd.operators.inverse(matrix, psd=True), np.linalg.inv(matrix.toarray())
 
 
-# Where the samples are not independent, or are few, the error bars rest on a model.
 @pytest.mark.parametrize(
-    ("method", "operator", "dense", "slack"),
+    ("method", "operator", "dense"),
     [
         case("Hutchinson", jd.Hutchinson()),
         case("normalized", jd.Hutchinson("gaussian", normalize=True)),
-        case("median", jd.MedianOfMeans(0.5), slack=0.25),
+        case("median", jd.MedianOfMeans(0.5)),
         case("DiagPP", jd.DiagPP()),
         case("XDiag", jd.XDiag()),
         case("XNysDiag", jd.XNysDiag()),
@@ -48,19 +52,19 @@ def inverse_of(matrix):
         case("XNysDiag, correlated samples", jd.XNysDiag(), STEEP, STEEP),
         case("XDiag, correlated samples", jd.XDiag(), STEEP, STEEP),
         case("given colours", jd.Probing(np.arange(N) % 4)),
-        case("own colours", jd.Probing(), slack=0.45),
+        case("own colours", jd.Probing()),
+        case("squares", jd.RowNorms(), *square_of(SYMMETRIC)),
+        case("Auto's squares", jd.Auto(), *square_of(SLIM)),
+        case("deflated root", jd.RowNorms(deflate=True), *inverse_of(SPREAD)),
+        case("deflated factor", jd.RowNorms(deflate=True), *square_of(FLAT)),
         case(
-            "squares",
-            jd.RowNorms(),
-            lambda: jd.operators.from_factor(SYMMETRIC),
-            SYMMETRIC @ SYMMETRIC,
+            "Auto's factor, of low rank", jd.Auto(), *square_of(with_spectrum(0.9 ** np.arange(N)))
         ),
-        case("Auto's squares", jd.Auto(), lambda: jd.operators.from_factor(SLIM), SLIM @ SLIM.T),
-        case("deflated root", jd.RowNorms(deflate=True), *inverse_of(SPREAD), slack=0.25),
+        case("a root's colours", jd.RowNorms(), *inverse_of(CHAIN)),
         case("Auto's root", jd.Auto(), *inverse_of(CHAIN)),
     ],
 )
-def test_the_error_bars_of_sums(method, operator, dense, slack):
+def test_the_error_bars_of_sums(method, operator, dense):
     operator = operator() if callable(operator) else operator
 
     def run(key):
@@ -70,7 +74,7 @@ def test_the_error_bars_of_sums(method, operator, dense, slack):
     found, stderr, low, high = map(as_vector, over_keys(run, 600))
     expected = as_vector(jax.tree.map(lambda x: x[None], sums(np.diag(dense))))
     ratios = np.sqrt(np.mean(stderr**2, 0) / np.mean((found - expected) ** 2, 0))
-    np.testing.assert_allclose(ratios, 1, atol=slack)
+    np.testing.assert_allclose(ratios, 1, atol=0.15)
     assert np.mean((low <= expected) & (expected <= high)) > 0.94
 
 
