@@ -13,7 +13,7 @@ from matfree import stochtrace
 
 import jaxdiag as jd
 
-M, RUNS = 64, 400
+M, RUNS = 64, 2000
 METHODS = (
     jd.Hutchinson(),
     jd.MedianOfMeans(),

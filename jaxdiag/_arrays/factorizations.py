@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays import folds, stacks, trees
 from jaxdiag._arrays.stacks import Stack, matmul
 
 # In units of rounding: enough for a Cholesky factorisation of any computed Gram matrix.
@@ -62,14 +62,14 @@ def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
         shift = _GRAM_SHIFT * eps * (frobenius(gram) + eps**2)
         triangle = cholesky(shifted(gram, shift))
         step = triangular_inverse(triangle)
-        # The new columns' Gram matrix is I minus this.
-        shortfall = trees.multiply(matmul(step.conj().T, step), shift)
-        is_last = (left == 1) | (
-            trees.abs_squared(step).sum(0).max() * shift < _LARGEST_SHORTFALL * (against is None)
-        )
-        half = jnp.where(is_last, shortfall / 2, 0)
+        # The new columns' Gram matrix is I minus this times the shift.
+        shortfall = matmul(step.conj().T, step)
+        is_last = left == 1
+        if against is None:
+            is_last |= trees.abs_squared(step).sum(0).max() * shift < _LARGEST_SHORTFALL
+        half = trees.multiply(shortfall, jnp.where(is_last, shift / 2, 0))
         back = jnp.where(np.tri(len(gram), dtype=bool).T, triangle, 0)
-        step, back = step + matmul(step, half), back - matmul(half, back)
+        step, back = matmul(step, shifted(half, 1)), matmul(shifted(-half, 1), back)
         basis = Basis(
             stacks.combine(vectors, step), matmul(back, coordinates), matmul(recipe, step)
         )
@@ -86,7 +86,12 @@ def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
 
 def frobenius(matrix: jax.Array) -> jax.Array:
     """The norm of a small matrix whose squares fit, as a constant."""
-    return jnp.sqrt(trees.abs_squared(lax.stop_gradient(matrix)).sum())
+    return frobenius_of_each(matrix)[0]
+
+
+def frobenius_of_each(*matrices: jax.Array) -> list[jax.Array]:
+    squares = tuple(map(trees.abs_squared, lax.stop_gradient(matrices)))
+    return [jnp.sqrt(total) for total in folds.sums(squares)]
 
 
 def shifted(matrix: jax.Array, shift: Any) -> jax.Array:

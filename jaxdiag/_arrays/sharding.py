@@ -23,6 +23,12 @@ def most_shards(tree: PyTree) -> int:
     )
 
 
+def has_mesh(tree: PyTree) -> bool:
+    """Whether a computation on `tree` may involve several devices."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree)]
+    return not all(mesh.empty for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
+
+
 def is_explicit(leaf: Any) -> bool:
     """Whether `leaf` is split over an explicit axis."""
     return any(jax.typeof(leaf).sharding.spec)

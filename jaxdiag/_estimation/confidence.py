@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import ndtri
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import folds, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling.summary import Kind, Trait, base_kind, has
 
@@ -59,7 +59,7 @@ class Entries(NamedTuple):
         )
         kind, count = jnp.asarray(estimate.kind), max(trees.size(diag), 1)
         is_colored = has(kind, Trait.COLORED)
-        length = trees.norm(diag)
+        length = folds.norm(diag)
         # Rounding goes with an entry's own size if nothing cancels, and else with the typical one.
         is_relative = has(kind, Trait.NONNEGATIVE) | (base_kind(kind) == Kind.EXACT.value)
         typical = jnp.where(is_relative, 0, jnp.where(length == 0, 1, length) / count**0.5)
@@ -76,7 +76,7 @@ class Entries(NamedTuple):
         sizes = jax.tree.map(lambda d: d + typical.astype(d.dtype) / 10, diag)
         relative = jax.tree.map(lambda s, size: s / jnp.where(size == 0, 1, size), stderr, sizes)
         weight = jnp.where(is_colored, jnp.minimum(_BORROWED_DOF / dof, 1), 0).astype(length.dtype)
-        borrowed = trees.multiply(sizes, weight * trees.norm(relative) / count**0.5)
+        borrowed = trees.multiply(sizes, weight * folds.norm(relative) / count**0.5)
         spread = jax.tree.map(
             lambda s, b: jnp.where(is_colored, jnp.hypot(s, b), s), stderr, borrowed
         )

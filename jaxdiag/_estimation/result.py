@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import checks, threefry, trees
+from jaxdiag._arrays import checks, folds, threefry, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation.confidence import Level, interval, radius
 from jaxdiag._sampling import probes
@@ -91,7 +91,7 @@ def with_rounding(summary: Summary, result_specs: PyTree) -> Summary:
         info = jnp.finfo(trees.inexact_dtype(spec.dtype))
         return leaf * float(info.eps / 2) if info.bits < 32 else None
 
-    extra = trees.norm(jax.tree.map(lost, summary.diag, result_specs))
+    extra = folds.norm(jax.tree.map(lost, summary.diag, result_specs))
     return summary._replace(rounding=summary.rounding + extra.astype(summary.rounding.dtype))
 
 

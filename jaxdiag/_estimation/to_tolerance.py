@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays import checks, folds, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation import progress
 from jaxdiag._estimation.confidence import Level, chance_beyond, radius
@@ -149,7 +149,7 @@ def _norm_meets(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
     dtype = summary.error.dtype
     share = (summary.error_dof**-0.5).astype(dtype)
     # The error lengthens the diagonal: by Pythagoras, and by its part along the diagonal itself.
-    length = trees.norm(summary.diag)
+    length = folds.norm(summary.diag)
     relative = summary.error / jnp.where(length > 0, length, 1)
     along = jnp.sqrt(level.student_squared(summary.variance_dof).astype(dtype) * share) * relative
     least_length = length * jnp.maximum(trees.sqrt(1 - relative**2 * (1 - share)) - along, 0)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import factorizations, stacks, trees
+from jaxdiag._arrays import factorizations, folds, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.auto_factored import GROUP, AutoFactor, AutoRoot, pilot_size
@@ -159,7 +159,7 @@ class Auto(Deflating):
         core = columns.with_probes(columns.images) * columns.used[:, None].astype(
             basis.recipe.dtype
         )
-        noise, most = noise_of(core)
+        noise, most = jax.lax.optimization_barrier(jnp.stack(noise_of(core)))
         root = factorizations.triangular_inverse(
             factorizations.cholesky(factorizations.shifted(core, 16 * noise))
         )
@@ -169,16 +169,14 @@ class Auto(Deflating):
         roots = jnp.where(
             np.arange(len(core), dtype=counts.dtype)[None, None] < counts[:, None, None], roots, 0
         )
-        lengths = trees.abs_squared(roots).sum(2, keepdims=True)
-        weighted = roots / jnp.where(lengths == 0, 1, lengths).astype(roots.dtype)
+        duals = jnp.einsum("cij,ckj->cik", roots.conj(), roots, precision="highest")
+        lengths = jnp.diagonal(duals, axis1=1, axis2=2)[:, :, None]
         # Row i holds residual i's coordinates in the basis.
         residuals = jnp.einsum(
-            "cij,ckj,lk->cil",
-            weighted.conj(),
-            roots,
+            "cik,lk->cil",
+            duals / jnp.where(lengths == 0, 1, lengths),
             basis.coordinates,
             precision="highest",
-            optimize=[(1, 2), (0, 1)],
         )
 
         # What lies on the residual's diagonal is the samples' mean, and adds no variance.
@@ -186,10 +184,10 @@ class Auto(Deflating):
 
         def spread_share(residual: jax.Array, count: jax.Array) -> jax.Array:
             samples = trees.conj_multiply(signs, stacks.combine(vectors, residual.T))
-            sums = jax.tree.map(lambda leaf: leaf.sum(0), samples)
-            of_sums, of_all = (
-                trees.total(jax.tree.map(trees.abs_squared, x)) for x in (sums, samples)
+            sums, squares = trees.unzip(
+                lambda x: folds.sums((x, trees.abs_squared(x)), (0,)), samples
             )
+            of_sums, of_all = folds.totals(jax.tree.map(trees.abs_squared, sums), squares)
             return jnp.fmax(1 - of_sums / (count * of_all), _ROUNDING)
 
         squares = trees.abs_squared(residuals).sum((1, 2)) * jax.vmap(spread_share)(

@@ -69,7 +69,7 @@ def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Ove
     lost = trees.conj_multiply(
         lost, stacks.combine(basis.vectors, stacks.after(drops, lost, whole))
     )
-    lost = lax.optimization_barrier(lost)
+    lost = lost if stacks.is_small(lost) else lax.optimization_barrier(lost)
     rest = stacks.after(overlaps.forward - kept, lost)
     residuals = stacks.combine(basis.vectors, rest)
     varying = trees.subtract(trees.conj_multiply(columns.signs, residuals), lost)

@@ -74,7 +74,8 @@ def nystrom_samples(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Arr
     factor = stacks.combine(columns.images, columns.scaled(root))
     whole = stacks.sum_products(factor, factor)
     # Not from the factor, and not before its sum, so that it can take the factor's memory.
-    recipe = stacks.after(columns.scaled(stacks.matmul(root, drops)), columns.images, whole)
+    duals = columns.scaled(stacks.matmul(root, root.conj().T) * heights[None].astype(root.dtype))
+    recipe = stacks.after(duals, columns.images, whole)
     dropped = stacks.combine(columns.images, recipe)
     lost = trees.subtract(stacks.weigh(trees.cast_like(columns.signs, dropped), heights), dropped)
     shared = columns.reduce and leave_two_out.of_products(

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import factorizations, trees
+from jaxdiag._arrays import factorizations, folds, trees
 
 # Relative to ΩᴴAΩ: a defect above this is not put down to inexact products.
 _LARGEST_DEFECT = 1e-2
@@ -28,10 +28,11 @@ def nystrom(core: jax.Array, used: jax.Array) -> Nystrom:
     """From ΩᴴY, of which the rows and columns that are `used` count."""
     used = used.astype(core.dtype)
     triangle, is_psd = _least_shifted_cholesky(core * used[:, None] * used[None])[:2]
-    root = factorizations.triangular_inverse(
-        jnp.where(is_psd, triangle, np.eye(len(core), dtype=core.dtype))
+    root = jnp.where(
+        is_psd, factorizations.triangular_inverse(triangle), np.eye(len(core), dtype=core.dtype)
     )
-    return Nystrom(root * used[:, None], *normals(root), is_psd)
+    root = jax.lax.optimization_barrier(root * used[:, None])
+    return Nystrom(root, *normals(root), is_psd)
 
 
 def normals(root: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -40,7 +41,7 @@ def normals(root: jax.Array) -> tuple[jax.Array, jax.Array]:
     If Y root is orthonormal, then Y root sᵢ is normal to the other columns of Y, and column i has
     the height hᵢ above them.
     """
-    squares = trees.abs_squared(root).sum(1)
+    (squares,) = folds.sums((trees.abs_squared(root),), (1,))
     heights = jax.lax.rsqrt(jnp.where(squares == 0, 1, squares))
     return root.conj().T * heights[None].astype(root.dtype), heights
 
@@ -54,18 +55,14 @@ class Overlaps(NamedTuple):
     @property
     def agree(self) -> jax.Array:
         """Whether the adjoint is about right. A product that is not finite is not its fault."""
-        size = factorizations.frobenius(self.forward)
-        return (
-            factorizations.frobenius(self.forward - self.backward) <= _LARGEST_MISMATCH * size
-        ) | ~jnp.isfinite(size)
+        size, gap = factorizations.frobenius_of_each(self.forward, self.forward - self.backward)
+        return (gap <= _LARGEST_MISMATCH * size) | ~jnp.isfinite(size)
 
 
 def noise_of(core: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The noise in ΩᴴAΩ's eigenvalues, which its asymmetry measures, and the most that may be."""
-    size, asymmetry = (
-        jnp.maximum(factorizations.frobenius(core), 1),
-        factorizations.frobenius(core - core.conj().T),
-    )
+    size, asymmetry = factorizations.frobenius_of_each(core, core - core.conj().T)
+    size = jnp.maximum(size, 1)
     noise = float(jnp.finfo(core.dtype).eps) * size / 4 + asymmetry / len(core) ** 0.5
     return noise, jnp.where(asymmetry < _LARGEST_DEFECT * size, _LARGEST_DEFECT * size, 0)
 
@@ -75,16 +72,18 @@ def _least_shifted_cholesky(core: jax.Array) -> tuple[jax.Array, jax.Array, jax.
     """The factor of `core` plus twice the least ridge that works, whether any does, and that."""
     noise, most = noise_of(core)
 
+    # The scalars travel as one vector, which XLA updates with one kernel.
     def attempt(state: Any) -> Any:
-        _, successes, ridge = state
+        successes, ridge, most = state[1]
         triangle = factorizations.cholesky(
             factorizations.shifted((core + core.conj().T) / 2, 2 * ridge)
         )
-        return triangle, jnp.where(jnp.isnan(triangle[-1, -1]), 0, successes + 1), 2 * ridge
+        successes = jnp.where(jnp.isnan(triangle[-1, -1]), 0, successes + 1)
+        return triangle, jnp.stack([successes, 2 * ridge, most])
 
-    start = core, jnp.int32(0), noise / 2
-    triangle, successes, ridge = jax.lax.while_loop(
-        lambda s: (s[1] < 2) & (s[2] < most), attempt, start
+    start = core, jnp.stack([jnp.zeros_like(noise), noise / 2, most])
+    triangle, (successes, ridge, _) = jax.lax.while_loop(
+        lambda s: (s[1][0] < 2) & (s[1][1] < s[1][2]), attempt, start
     )
     return triangle, successes == 2, ridge
 

@@ -6,13 +6,14 @@ the truth.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays import folds, stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs.program import Program
@@ -97,35 +98,26 @@ def pool(
     Samples that are not valid then give way to those, and otherwise make the result NaN.
     """
     means, sums = _moments(samples.varying, columns)
-    totals = functools.reduce(jnp.add, (x.sum(range(2, x.ndim)) for x in jax.tree.leaves(sums)))
-    ss, sp, pp = totals[0, 0], totals[0, 1], totals[1, 1]
+    ss, sp, pp = folds.totals(*sums)
     apart = jnp.maximum(ss - 2 * sp + pp, 0)
     hidden = (0 if independent else _HIDDEN_VARIANCE) * ss * _ratio(apart, ss + apart)
     if blend:
         share = jnp.where(is_valid, _ratio(hidden + ss - sp, apart + hidden).clip(0, 1), 1)
     else:
         share = trees.nan_unless(is_valid, jnp.ones_like(ss)) - 1
-    share, count = lax.optimization_barrier(share), columns.used.sum()
+    share, count = lax.optimization_barrier(share), columns.count
 
-    def mean(common: jax.Array, both: jax.Array) -> jax.Array:
-        weight, gain = share.astype(both.dtype), columns.gain.astype(both.dtype)
-        return ((1 - weight) * (common + both[0]) + weight * both[1]) / gain
+    def blended(sample: jax.Array, plain: jax.Array) -> jax.Array:
+        weight, gain = share.astype(sample.dtype), columns.gain.astype(sample.dtype)
+        return ((1 - weight) * sample + weight * plain) / gain
 
-    def squares(x: jax.Array) -> jax.Array:
-        return (1 - share) ** 2 * x[0, 0] + 2 * share * (1 - share) * x[0, 1] + share**2 * x[1, 1]
+    def squares(ss: jax.Array, sp: jax.Array, pp: jax.Array) -> jax.Array:
+        return (1 - share) ** 2 * ss + 2 * share * (1 - share) * sp + share**2 * pp
 
-    hidden = _ratio(hidden * (1 - share) ** 2, squares(totals))
+    hidden = _ratio(hidden * (1 - share) ** 2, squares(ss, sp, pp))
     factor = (1 + hidden) / (count * jnp.maximum(count - 1, 1))
-    stderr = jax.tree.map(lambda x: trees.sqrt(squares(x) * factor) / columns.gain, sums)
-
-    def deviation(
-        sample: jax.Array, sign: jax.Array, image: jax.Array, both: jax.Array
-    ) -> jax.Array:
-        weight, gain = share.astype(both.dtype), columns.gain.astype(both.dtype)
-        plain = sign.astype(both.dtype) * image * gain
-        return ((1 - weight) * (sample - both[:1]) + weight * (plain - both[1:])) / gain
-
-    deviations = jax.tree.map(deviation, samples.varying, columns.signs, columns.images, means)
+    stderr = jax.tree.map(lambda *x: trees.sqrt(squares(*x) * factor) / columns.gain, *sums)
+    deviations = jax.tree.map(blended, *_gaps(_with_plain(samples.varying, columns), means))
     deviations = stacks.weigh(deviations, columns.used * jnp.sqrt(factor))
     shared = jax.tree.map(
         lambda c: jnp.where(
@@ -133,15 +125,43 @@ def pool(
         ),
         samples.covariance,
     )
-    diag = jax.tree.map(mean, samples.common, means)
+    diag = jax.tree.map(blended, trees.add(samples.common, means[0]), means[1])
     return Deflated(diag, stderr, count, hidden, deviations, shared)
 
 
-def _moments(samples: Stack, columns: Columns) -> tuple[PyTree, PyTree]:
-    """For the samples and Hutchinson's: the two means, and the deviations' 2-by-2 sums of products.
+def _with_plain(samples: Stack, columns: Columns) -> tuple[Stack, Stack]:
+    """The samples and Hutchinson's."""
+    signs = trees.cast_like(columns.signs, columns.images)
+    return samples, trees.multiply(trees.times(signs, columns.images), columns.gain)
 
-    Welford's update takes one column at a time, so that no further stack is stored.
-    """
+
+def _gaps(both: Sequence[Stack], means: Sequence[PyTree]) -> list[Stack]:
+    return jax.tree.map(lambda stack, mean: stack - mean[None], list(both), list(means))
+
+
+def _moments(samples: Stack, columns: Columns) -> tuple[list[PyTree], list[PyTree]]:
+    """For the samples s and Hutchinson's p: the two means, and the deviations' Σss, Σsp and Σpp."""
+    if not stacks.is_small(samples):
+        means, sums = _running_moments(samples, columns)
+        return [trees.take(means, i) for i in (0, 1)], [
+            trees.take(sums, i) for i in ((0, 0), (0, 1), (1, 1))
+        ]
+
+    def summed(parts: Sequence[Stack], weights: jax.Array) -> list[PyTree]:
+        weighted = [stacks.weigh(part, weights) for part in parts]
+        found = jax.tree.map(lambda *leaves: folds.sums(leaves, (0,)), *weighted)
+        return [jax.tree.map(lambda _, own, i=i: own[i], samples, found) for i in range(len(parts))]
+
+    both = _with_plain(samples, columns)
+    means = summed(both, columns.used / columns.count)
+    s, p = _gaps(both, means)
+    return means, summed(
+        jax.tree.map(jnp.real, trees.conj_multiply([s, s, p], [s, p, p])), columns.used
+    )
+
+
+def _running_moments(samples: Stack, columns: Columns) -> tuple[PyTree, PyTree]:
+    """By Welford's update, which takes one column at a time, so that no further stack is stored."""
 
     def pair(sample: jax.Array, sign: jax.Array, image: jax.Array) -> jax.Array:
         return jnp.stack(

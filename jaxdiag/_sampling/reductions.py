@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import threefry, trees
+from jaxdiag._arrays import folds, threefry, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs.program import Program
@@ -60,13 +60,13 @@ def of_entries(reduction: Program, summary: Summary, stderr: PyTree = None) -> S
     diag = apply(reduction, summary.diag)
     sizes = jax.tree.map(jnp.abs, summary.diag)
     # A sum may cancel, but its rounding does not.
-    scale = trees.norm(
+    scale = folds.norm(
         (apply(reduction, sizes), apply(reduction, trees.times(trees.witness(sizes), sizes)))
     )
-    units = summary.rounding * trees.reciprocal(trees.norm(sizes))
+    units = summary.rounding * trees.reciprocal(folds.norm(sizes))
     if stderr is None:
         stderr = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), diag)
-    error = trees.norm(stderr)
+    error = folds.norm(stderr)
     rounding = (2 * units.astype(scale.dtype) * scale).astype(error.dtype)
     return marked(summary._replace(diag=diag, stderr=stderr, error=error, rounding=rounding))
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import factorizations, stacks, trees
+from jaxdiag._arrays import factorizations, folds, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
@@ -46,7 +46,7 @@ class Sketch(NamedTuple):
 class Columns(NamedTuple):
     """Some of a sketch's probes and images. Times `gain`, the images are near 1."""
 
-    signs: Stack  # the probes, at one byte an entry
+    signs: Stack  # the probes
     images: Stack
     gain: jax.Array
     used: jax.Array  # 1 or 0 for each column
@@ -59,6 +59,11 @@ class Columns(NamedTuple):
         gain = lax.optimization_barrier(trees.unit_gain(images))
         used = jnp.asarray(np.arange(stacks.width(signs)) >= skipped, gain.dtype)
         return cls(signs, stacks.in_dtype(images, trees.common_dtype(images)), gain, used)
+
+    @property
+    def count(self) -> jax.Array:
+        """The columns in use."""
+        return folds.sums((self.used,))[0]
 
     @property
     def reduce(self) -> reductions.Reduce | None:
@@ -204,11 +209,16 @@ class Sketcher:
         if self._block is None:
             return write(sketch.products, start)
         return lax.fori_loop(
-            start // count, stop // count, lambda i, stack: write(stack, i * count), sketch.products
+            *(lax.div(jnp.int32(x), np.int32(count)) for x in (start, stop)),
+            lambda i, stack: write(stack, i * count),
+            sketch.products,
         )
 
 
 def sign_stack(draw: Draw, first: Count, width: int) -> Stack:
-    """Probes at one byte an entry. They are stored, or XLA would draw them anew for each use."""
+    """Probes, at one byte an entry if they are many. XLA would else draw them for each use."""
     signs = jax.vmap(draw)(first + jnp.arange(width, dtype=jnp.int32))
-    return lax.optimization_barrier(stacks.in_dtype(jax.tree.map(jnp.real, signs), jnp.int8))
+    signs = jax.tree.map(jnp.real, signs)
+    return lax.optimization_barrier(
+        signs if stacks.is_small(signs) else stacks.in_dtype(signs, jnp.int8)
+    )

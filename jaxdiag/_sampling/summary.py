@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import folds, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling.probes import Probes
 
@@ -70,7 +70,7 @@ def summarize(
     blind_chance: Any = 0.0,
     rounding_units: Any = 1.0,
 ) -> Summary:
-    error = trees.norm(stderr)
+    error = folds.norm(stderr)
     return Summary(
         diag=diag,
         stderr=stderr,
@@ -79,7 +79,7 @@ def summarize(
         error_dof=_least_dof(stderr),
         variance_dof=jnp.asarray(variance_dof, jnp.float32),
         blind_chance=jnp.asarray(blind_chance, jnp.float32),
-        rounding=rounding_units * float(jnp.finfo(error.dtype).eps) * trees.norm(diag),
+        rounding=rounding_units * float(jnp.finfo(error.dtype).eps) * folds.norm(diag),
         kind=jnp.asarray(kind, jnp.int32),
     )
 
@@ -143,7 +143,7 @@ def _least_dof(stderr: PyTree) -> jax.Array:
     than what lies on it.
     """
     stderr = jax.lax.stop_gradient(stderr)
-    variances = jax.tree.map(jnp.square, trees.multiply(stderr, trees.unit_gain(stderr)))
-    squares = trees.total(jax.tree.map(jnp.square, variances))
-    dof = trees.total(variances) ** 2 / jnp.where(squares > 0, 2 * squares, 1)
+    variances = jax.tree.map(jnp.square, trees.multiply(stderr, folds.unit_gain(stderr)))
+    total, squares = folds.totals(variances, jax.tree.map(jnp.square, variances))
+    dof = total**2 / jnp.where(squares > 0, 2 * squares, 1)
     return jnp.maximum(dof, 1).astype(jnp.float32)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import folds, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol.method import Method, Refinement, Request
 from jaxdiag._sampling.products import Draw, Products
@@ -91,11 +91,11 @@ def _report(pool: _Pool) -> Summary:
     stderr = jax.tree.map(of_both, mean.stderr, measured)
     # With every colour probed twice, no error is unseen unless its signs agreed by chance.
     is_seen = has(mean.kind, Trait.COLORED) & (pool.done > 1)
-    rounding = 8 * float(jnp.finfo(count.dtype).eps) * trees.norm(mean.diag)
+    rounding = 8 * float(jnp.finfo(count.dtype).eps) * folds.norm(mean.diag)
     is_blind = is_seen & (mean.rounding > rounding)
     return mean._replace(
         stderr=stderr,
-        error=trees.norm(stderr),
+        error=folds.norm(stderr),
         variance_dof=mean.variance_dof + free * jnp.sqrt(mean.error_dof),
         rounding=jnp.where(is_seen, rounding, mean.rounding),
         blind_chance=jnp.where(is_blind, jnp.exp2(-free), mean.blind_chance),
