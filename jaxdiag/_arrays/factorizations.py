@@ -60,15 +60,14 @@ def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
             earlier = earlier + matmul(overlaps, coordinates)
         gram = stacks.inner(vectors, vectors)
         shift = _GRAM_SHIFT * eps * (frobenius(gram) + eps**2)
-        triangle = cholesky(shifted(gram, shift))
-        step = triangular_inverse(triangle)
+        back = jnp.where(np.tri(len(gram), dtype=bool).T, cholesky(shifted(gram, shift)), 0)
+        step = triangular_inverse(back)
         # The new columns' Gram matrix is I minus this times the shift.
         shortfall = matmul(step.conj().T, step)
         is_last = left == 1
         if against is None:
             is_last |= trees.abs_squared(step).sum(0).max() * shift < _LARGEST_SHORTFALL
         half = trees.multiply(shortfall, jnp.where(is_last, shift / 2, 0))
-        back = jnp.where(np.tri(len(gram), dtype=bool).T, triangle, 0)
         step, back = matmul(step, shifted(half, 1)), matmul(shifted(-half, 1), back)
         basis = Basis(
             stacks.combine(vectors, step), matmul(back, coordinates), matmul(recipe, step)

@@ -122,3 +122,11 @@ def column(stack: Stack, index: jax.Array) -> PyTree:
     return jax.tree.map(
         lambda leaf: leaf.at[index].get(mode="clip", wrap_negative_indices=False), stack
     )
+
+
+def window(stack: Stack, start: Any, count: int) -> Stack:
+    """`count` columns from `start`, or the nearest that there are."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_slice_in_dim(leaf, start, count, allow_negative_indices=False),
+        stack,
+    )

@@ -111,9 +111,13 @@ def from_summary(summary: Summary, like: PyTree, run_ids: jax.Array, met: Any = 
 
 
 def run_ids_of(key: jax.Array) -> jax.Array:
-    # No probe has this index.
-    spare = threefry.fold_in(threefry.unwrap(probes.root_key(key)), NO_RUN)
-    run = jax.lax.optimization_barrier(threefry.words(spare, np.uint32(0)) >> 1)
+    # No probe has the first index. XLA compiles a loop on scalars as one kernel.
+    spare, _ = jax.lax.scan(
+        lambda words, i: (jnp.stack(threefry.fold_in((words[0], words[1]), i)), None),
+        jax.random.key_data(probes.root_key(key)),
+        np.array([NO_RUN, 0], np.uint32),
+    )
+    run = (spare[0] ^ spare[1]) >> 1
     return jnp.where(np.arange(NUM_RUN_IDS) == 0, run, NO_RUN)
 
 

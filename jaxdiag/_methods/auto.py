@@ -118,9 +118,13 @@ class Auto(Deflating):
             count = jnp.where(is_second, 2 * half, jnp.maximum(half, sketch.num_images))
             return (sketcher.multiply_either(sketch, signs, count, deflates), deflates), None
 
-        # A loop over the two halves, so that the product is compiled once.
-        start = sketch.traced(), jnp.array(False)
-        (sketch, deflates), _ = jax.lax.scan(spend_half, start, np.array([False, True]))
+        if isinstance(m, int) and sketcher.products.is_brief and stacks.is_small(signs):
+            sketch, deflates = choose(sketcher.multiply(sketch, signs, half))
+            sketch = sketcher.multiply_either(sketch, signs, 2 * half, deflates)
+        else:
+            # A loop over the two halves, so that the product is compiled once.
+            start = sketch.traced(), jnp.array(False)
+            (sketch, deflates), _ = jax.lax.scan(spend_half, start, np.array([False, True]))
         first = sketcher.columns(sketch, signs, half, sketcher.split)
         columns = sketcher.columns(sketch, signs, sketch.num_images, sketcher.width)
         core = columns.with_probes(columns.images)

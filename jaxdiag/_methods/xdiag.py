@@ -61,6 +61,9 @@ class XDiag(Deflating):
 
 def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Overlaps) -> Samples:
     """With Âᵢ = Q (I − sᵢ sᵢᴴ) Zᴴ. The residual is that of Âᵢ itself, so a wrong Z adds no bias."""
+    if is_small := stacks.is_small(coimages):
+        coimages = trees.multiply(coimages, columns.gain)
+        columns = columns._replace(gain=jnp.ones_like(columns.gain))
     drops, _ = normals(basis.recipe)
     kept = overlaps.backward - drops * jnp.sum(drops.conj() * overlaps.backward, 0, keepdims=True)
     whole = trees.multiply(stacks.sum_products(coimages, basis.vectors), columns.gain)
@@ -69,7 +72,7 @@ def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Ove
     lost = trees.conj_multiply(
         lost, stacks.combine(basis.vectors, stacks.after(drops, lost, whole))
     )
-    lost = lost if stacks.is_small(lost) else lax.optimization_barrier(lost)
+    lost = lost if is_small else lax.optimization_barrier(lost)
     rest = stacks.after(overlaps.forward - kept, lost)
     residuals = stacks.combine(basis.vectors, rest)
     varying = trees.subtract(trees.conj_multiply(columns.signs, residuals), lost)

@@ -79,13 +79,13 @@ def _least_shifted_cholesky(core: jax.Array) -> tuple[jax.Array, jax.Array, jax.
             factorizations.shifted((core + core.conj().T) / 2, 2 * ridge)
         )
         successes = jnp.where(jnp.isnan(triangle[-1, -1]), 0, successes + 1)
-        return triangle, jnp.stack([successes, 2 * ridge, most])
+        return triangle.T, jnp.stack([successes, 2 * ridge, most])
 
-    start = core, jnp.stack([jnp.zeros_like(noise), noise / 2, most])
-    triangle, (successes, ridge, _) = jax.lax.while_loop(
+    start = np.eye(len(core), dtype=core.dtype), jnp.stack([jnp.zeros_like(noise), noise / 2, most])
+    lower, (successes, ridge, _) = jax.lax.while_loop(
         lambda s: (s[1][0] < 2) & (s[1][1] < s[1][2]), attempt, start
     )
-    return triangle, successes == 2, ridge
+    return lower.T, successes == 2, ridge
 
 
 @_least_shifted_cholesky.defjvp

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._programs import batching
 from jaxdiag._programs.backends import Backend
@@ -84,6 +85,13 @@ class Loop:
         own = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
         dealt = lax.all_gather(own, self.mesh.axis_names, axis=1)
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], dealt)
+
+    def columns(self, fn: Callable[[PyTree], PyTree], stack: Stack) -> Stack:
+        """`fn` of each column."""
+        width = stacks.width(stack)
+        if self.mesh is None and 1 < width <= self.chunk_size:
+            return batching.vmap(fn)(stack)
+        return self.map(lambda i: fn(stacks.column(stack, i)), width)
 
     def _device(self) -> jax.Array:
         assert self.mesh is not None

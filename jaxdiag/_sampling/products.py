@@ -19,6 +19,8 @@ from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.probes import Probes
 from jaxdiag.operators._operator import Operator
 
+_MOST_BRIEF_EQUATIONS = 8
+
 
 class Kernel(NamedTuple):
     """An operator's products on one backend, and the loop that suits them."""
@@ -55,6 +57,11 @@ class Products:
         return self.operator.symmetric or self.operator.parts.adjoint is not None
 
     @property
+    def is_brief(self) -> bool:
+        """Whether a second copy of the product compiles sooner than a loop that avoids it."""
+        return len(self.operator.product.code.equations) <= _MOST_BRIEF_EQUATIONS
+
+    @property
     def reported_specs(self) -> PyTree:
         """The types of a summary's `diag`."""
         specs = self.reduction.result_specs if self.reduction else self.result_specs
@@ -74,15 +81,16 @@ class Products:
 
     def stack(self, vectors: Stack, *, adjoint: bool = False) -> Stack:
         """The product with each column."""
-        width = stacks.width(vectors)
+        return self.each(lambda k, v: (k.adjoint if adjoint else k.apply)(v), vectors)
+
+    def each(self, fn: Callable[[Kernel, PyTree], PyTree], stack: Stack) -> Stack:
+        """`fn`, which makes one product, of each column."""
 
         def multiply(kernel: Kernel) -> Stack:
-            apply = kernel.adjoint if adjoint else kernel.apply
-            return kernel.loop.map(
-                lambda i: jax.lax.optimization_barrier(apply(stacks.column(vectors, i))), width
-            )
+            # XLA would fold the stacking into a dense product, and repack the matrix for it.
+            return kernel.loop.columns(lambda v: jax.lax.optimization_barrier(fn(kernel, v)), stack)
 
-        return self.run(multiply, width)
+        return self.run(multiply, stacks.width(stack))
 
     def _kernel(self, backend: backends.Backend) -> Kernel:
         def apply(staged: Any, like: PyTree, vector: PyTree) -> PyTree:

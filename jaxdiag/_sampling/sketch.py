@@ -112,18 +112,22 @@ class Sketcher:
     def multiply(self, sketch: Sketch, signs: Stack, count: Count) -> Sketch:
         """The sketch with `count` images. Those that it has are kept."""
         filled = self._fill(
-            sketch, lambda k, i: k.apply(stacks.column(signs, i)), sketch.num_images, count
+            sketch,
+            lambda *span: self.products.stack(stacks.window(signs, *span)),
+            sketch.num_images,
+            count,
         )
         return self.measure(sketch._replace(products=filled, num_images=count))
 
     def multiply_adjoint(self, sketch: Sketch) -> Sketch:
         """The sketch with a coimage for every vector of its basis."""
 
-        def coimage(kernel: Kernel, index: jax.Array) -> PyTree:
-            return kernel.adjoint(stacks.column(sketch.basis.vectors, index - self.split))
+        def coimages(start: Count, width: int) -> Stack:
+            vectors = stacks.window(sketch.basis.vectors, start - self.split, width)
+            return self.products.stack(vectors, adjoint=True)
 
         filled = self._fill(
-            sketch, coimage, self.split + sketch.num_coimages, self.split + sketch.num_basis
+            sketch, coimages, self.split + sketch.num_coimages, self.split + sketch.num_basis
         )
         return sketch._replace(products=filled, num_coimages=sketch.num_basis)
 
@@ -137,9 +141,8 @@ class Sketcher:
         start = jnp.where(adjoint, self.split + sketch.num_coimages, sketch.num_images)
         stop = jnp.where(adjoint, self.split + sketch.num_basis, count)
 
-        def column(kernel: Kernel, index: jax.Array) -> PyTree:
-            own = stacks.column(sketch.basis.vectors, index - self.split)
-            probe = trees.cast_like(stacks.column(signs, index), own)
+        def column(kernel: Kernel, pair: tuple[PyTree, PyTree]) -> PyTree:
+            own, probe = pair[0], trees.cast_like(pair[1], pair[0])
             if self.products.operator.symmetric:
                 return kernel.apply(trees.select(adjoint, own, probe))
             # A wrong adjoint's NaN would spoil the images beside it; as 0 it fails its check.
@@ -152,7 +155,11 @@ class Sketcher:
                 lambda: stacks.in_dtype(kernel.apply(probe), self._dtype),
             )
 
-        filled = self._fill(sketch, column, start, stop, self.rank)
+        def either(start: Count, width: int) -> Stack:
+            own = stacks.window(sketch.basis.vectors, start - self.split, width)
+            return self.products.each(column, (own, stacks.window(signs, start, width)))
+
+        filled = self._fill(sketch, either, start, stop, self.rank)
         return sketch._replace(
             products=filled,
             num_images=jnp.where(adjoint, sketch.num_images, count),
@@ -187,7 +194,7 @@ class Sketcher:
     def _fill(
         self,
         sketch: Sketch,
-        column: Callable[[Kernel, jax.Array], PyTree],
+        products: Callable[[Count, int], Stack],
         start: Count,
         stop: Count,
         count: int | None = None,
@@ -195,13 +202,7 @@ class Sketcher:
         count = self._block or count or stop - start
 
         def write(stack: Stack, start: Count) -> Stack:
-            def block(kernel: Kernel) -> Stack:
-                # XLA would fold the stacking into a dense product, and repack the matrix for it.
-                return kernel.loop.map(
-                    lambda i: lax.optimization_barrier(column(kernel, i)), count, start
-                )
-
-            new = stacks.in_dtype(self.products.run(block, count), self._dtype)
+            new = stacks.in_dtype(products(start, count), self._dtype)
             return jax.tree.map(
                 lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), stack, new
             )
