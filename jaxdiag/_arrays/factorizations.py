@@ -67,12 +67,13 @@ def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
         is_last = left == 1
         if against is None:
             is_last |= trees.abs_squared(step).sum(0).max() * shift < _LARGEST_SHORTFALL
-        half = trees.multiply(shortfall, jnp.where(is_last, shift / 2, 0))
+        left = jnp.where(is_last, 0, left - 1)
+        half = trees.multiply(shortfall, jnp.where(left == 0, shift / 2, 0))
         step, back = matmul(step, shifted(half, 1)), matmul(shifted(-half, 1), back)
         basis = Basis(
             stacks.combine(vectors, step), matmul(back, coordinates), matmul(recipe, step)
         )
-        return basis, jnp.where(is_last, 0, left - 1), earlier
+        return basis, left, earlier
 
     state: Any = (
         start,

@@ -127,8 +127,9 @@ class Auto(Deflating):
             (sketch, deflates), _ = jax.lax.scan(spend_half, start, np.array([False, True]))
         first = sketcher.columns(sketch, signs, half, sketcher.split)
         columns = sketcher.columns(sketch, signs, sketch.num_images, sketcher.width)
-        core = columns.with_probes(columns.images)
-        overlaps = Overlaps(sketch.basis.coordinates, core[sketcher.split :, : sketcher.split])
+        core = columns.overlaps(columns.images)
+        backward = first.in_use(core[sketcher.split :, : sketcher.split])
+        overlaps = Overlaps(sketch.basis.coordinates, backward)
 
         def with_adjoint() -> tuple[Samples, jax.Array]:
             samples = self._with_coimages(first, sketch.basis, sketcher.coimages(sketch), overlaps)
@@ -136,7 +137,9 @@ class Auto(Deflating):
             return samples._replace(varying=varying), jnp.array(True)
 
         samples, is_valid = jax.lax.cond(
-            deflates & self._fits(overlaps), with_adjoint, lambda: self._with_probes(columns, core)
+            deflates & self._fits(overlaps),
+            with_adjoint,
+            lambda: self._with_probes(columns, columns.in_use(core)),
         )
         return sketch, self._pool(samples, columns, is_valid)
 

@@ -12,6 +12,8 @@ from jaxdiag._arrays import factorizations, folds, trees
 _LARGEST_DEFECT = 1e-2
 # Relative to QᴴAΩ. The estimates are unbiased with any adjoint; beyond this, it does not help.
 _LARGEST_MISMATCH = 0.1
+# It stands in for an empty row's, and keeps the derivative of its root finite.
+_LEAST_SQUARE = 1e-24
 
 
 class Nystrom(NamedTuple):
@@ -42,7 +44,7 @@ def normals(root: jax.Array) -> tuple[jax.Array, jax.Array]:
     the height hᵢ above them.
     """
     (squares,) = folds.sums((trees.abs_squared(root),), (1,))
-    heights = jax.lax.rsqrt(jnp.where(squares == 0, 1, squares))
+    heights = jax.lax.rsqrt(jnp.maximum(squares, _LEAST_SQUARE))
     return root.conj().T * heights[None].astype(root.dtype), heights
 
 

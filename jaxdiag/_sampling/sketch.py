@@ -16,7 +16,7 @@ from jaxdiag._arrays import factorizations, folds, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._programs import batching
+from jaxdiag._programs import backends, batching
 from jaxdiag._programs.program import Program
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.products import Draw, Kernel, Products
@@ -75,15 +75,18 @@ class Columns(NamedTuple):
 
     def with_probes(self, stack: Stack) -> jax.Array:
         """Sᴴ Ω times `gain`, for images or coimages S. Columns that are not in use are 0."""
+        return self.in_use(self.overlaps(stack))
+
+    def overlaps(self, stack: Stack) -> jax.Array:
+        """Sᴴ Ω as it is."""
         # Or XLA would widen the signs at the start, and hold them throughout.
-        probes = trees.cast_like(stacks.after(self.signs, stack), stack)
-        return self._in_use(stacks.inner(stack, probes))
+        return stacks.inner(stack, trees.cast_like(stacks.after(self.signs, stack), stack))
 
     def coordinates(self, basis: Stack) -> jax.Array:
         """Qᴴ Y, likewise."""
-        return self._in_use(stacks.inner(basis, self.images))
+        return self.in_use(stacks.inner(basis, self.images))
 
-    def _in_use(self, matrix: jax.Array) -> jax.Array:
+    def in_use(self, matrix: jax.Array) -> jax.Array:
         return matrix * (self.gain * self.used)[None].astype(matrix.dtype)
 
 
@@ -96,7 +99,12 @@ class Sketcher:
         """`block` divides every traced count."""
         self.products, self.width, self.rank, self.split = products, width, rank, width - rank
         self._draw, self._block = draw, block
+        self._kept_signs: Stack | None = None
         self._dtype = trees.common_dtype(products.result_specs)
+
+    def keep_signs(self) -> None:
+        """Draws the probes now and once, for a loop whose sketch never starts anew."""
+        self._kept_signs = sign_stack(self._draw, 0, self.width)
 
     def empty(self) -> Sketch:
         zero = stacks.in_dtype(trees.zeros(self.products.result_specs), self._dtype)
@@ -107,6 +115,8 @@ class Sketcher:
 
     def signs(self, sketch: Sketch, width: int) -> Stack:
         """The first `width` probes."""
+        if self._kept_signs is not None:
+            return trees.take(self._kept_signs, slice(width))
         return sign_stack(self._draw, sketch.first_probe, width)
 
     def multiply(self, sketch: Sketch, signs: Stack, count: Count) -> Sketch:
@@ -220,6 +230,9 @@ def sign_stack(draw: Draw, first: Count, width: int) -> Stack:
     """Probes, at one byte an entry if they are many. XLA would else draw them for each use."""
     signs = jax.vmap(draw)(first + jnp.arange(width, dtype=jnp.int32))
     signs = jax.tree.map(jnp.real, signs)
-    return lax.optimization_barrier(
-        signs if stacks.is_small(signs) else stacks.in_dtype(signs, jnp.int8)
-    )
+    if not stacks.is_small(signs):
+        signs = stacks.in_dtype(signs, jnp.int8)
+    elif backends.FUSES_PAST_BARRIERS:
+        # This changes no sign, but XLA takes it for too costly to repeat.
+        signs = jax.tree.map(lambda leaf: jnp.fmod(leaf, 2), signs)
+    return lax.optimization_barrier(signs)

@@ -67,6 +67,8 @@ class Deflating(Method):
         block = largest_part >> doublings
         full = self.parts * block << doublings
         sketcher = Sketcher(products, draw, *self.room(full), block)
+        if rounds == 1:
+            sketcher.keep_signs()
 
         def advance(state: tuple[Sketch, Summary, Summary]) -> tuple[Any, Summary]:
             sketch, banked, latest = state
