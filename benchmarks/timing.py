@@ -1,5 +1,6 @@
 """Times rivals against each other in one run."""
 
+import gc
 import os
 import platform
 import time
@@ -19,6 +20,8 @@ def compile_for(fn: Callable[..., Any], *args: Any) -> Callable[[], Any]:
 def compile_seconds(fn: Callable[..., Any], *args: Any) -> float:
     """The processor time to trace and compile `fn`, with JAX's caches empty."""
     jax.clear_caches()
+    # Or one rival would pay for another's garbage.
+    gc.collect()
     start = time.process_time()
     jax.jit(lambda *args: fn(*args)).lower(*args).compile()
     return time.process_time() - start

@@ -172,7 +172,7 @@ class Auto(Deflating):
         )
         # Nyström's root is triangular, so it also holds that of the first half of the probes.
         roots = jnp.stack([root, root, basis.recipe, np.eye(len(core), dtype=core.dtype)])
-        counts = jnp.asarray([count // 2, count, count, count], columns.gain.dtype)
+        counts = jnp.right_shift(count, np.array([1, 0, 0, 0], np.int32)).astype(columns.gain.dtype)
         roots = jnp.where(
             np.arange(len(core), dtype=counts.dtype)[None, None] < counts[:, None, None], roots, 0
         )

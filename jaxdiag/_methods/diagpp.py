@@ -4,7 +4,6 @@ import dataclasses
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._methods.protocol import Deflating
@@ -58,7 +57,7 @@ class DiagPP(Deflating):
         # Â = Q Zᴴ, which adds no bias with any Z. The probes behind Q give no sample.
         images = trees.multiply(columns.images, columns.gain)
         residuals = trees.subtract(images, stacks.combine(basis, overlaps.backward))
-        fresh = columns._replace(used=jnp.where(jnp.arange(sketcher.split) < rank, 0, columns.used))
+        fresh = columns._replace(first=rank)
         whole = trees.multiply(stacks.sum_products(coimages, basis), columns.gain)
         samples = Samples(whole, trees.conj_multiply(columns.signs, residuals))
         return sketch, pool(samples, fresh, is_valid=fits, independent=True)

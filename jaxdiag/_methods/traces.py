@@ -130,7 +130,7 @@ def _controlled(forms: jax.Array, squares: jax.Array, columns: Columns) -> jax.A
 
 
 def _pool(samples: Samples, columns: Columns, **options: Any) -> Deflated:
-    plain = groups.as_columns(_plain_forms(columns), jnp.ones_like(columns.gain), columns.used)
+    plain = groups.as_columns(_plain_forms(columns), jnp.ones_like(columns.gain), columns)
     result = pool(samples, plain, **options)
     return result._replace(diag=trees.divide(result.diag, columns.gain))
 

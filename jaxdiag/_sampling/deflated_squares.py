@@ -45,7 +45,7 @@ def deflated_squares(
     shared = reduce and leave_two_out.covariance(lost, columns.used, drops, reduce, group)
     varying = trees.subtract(squares(residuals), squares(stacks.combine(projected, drops)))
     whole = jax.tree.map(jnp.real, stacks.sum_products(projected, projected))
-    plain = groups.as_columns(squares(columns.images), columns.gain**2, columns.used[::group])
+    plain = groups.as_columns(squares(columns.images), columns.gain**2, columns, group)
     result = pool(Samples(whole, varying, shared), plain)
     return result._replace(diag=jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), result.diag))
 

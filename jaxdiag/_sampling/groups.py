@@ -30,11 +30,10 @@ def sums(stack: Stack, group: int) -> Stack:
     )
 
 
-def as_columns(plain: Stack, gain: jax.Array, used: jax.Array) -> Columns:
-    """Columns whose samples without deflation are `plain`."""
-    return Columns(
-        jax.tree.map(lambda leaf: jnp.ones_like(leaf, jnp.int8), plain), plain, gain, used
-    )
+def as_columns(plain: Stack, gain: jax.Array, columns: Columns, group: int = 1) -> Columns:
+    """One column for each group of `columns`, whose sample without deflation is in `plain`."""
+    ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf, jnp.int8), plain)
+    return Columns(ones, plain, gain, columns.first // group, columns.stop // group)
 
 
 def mix(stack: Stack, a: jax.Array, b: jax.Array, group: int) -> Stack:

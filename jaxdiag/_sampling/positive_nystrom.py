@@ -16,7 +16,7 @@ def positive_nystrom(
     columns: Columns, is_psd: jax.Array, reduce: Reduce | None, group: int = 1
 ) -> Deflated:
     """XNysDiag, blended with Hutchinson. If `is_psd`, a lower bound replaces a negative entry."""
-    core = columns._replace(used=jnp.ones_like(columns.used)).with_probes(columns.images)
+    core = columns._replace(first=0).with_probes(columns.images)
     root, _, _, is_valid = nystrom(core, jnp.ones_like(columns.used))
     factor, drops = stacks.combine(columns.images, columns.scaled(root)), normals(root, group)
     whole, dropped = stacks.sum_products(factor, factor), stacks.combine(factor, drops)
@@ -29,7 +29,8 @@ def positive_nystrom(
     plain = as_columns(
         sums(trees.conj_multiply(columns.signs, columns.images), group),
         columns.gain,
-        columns.used[::group],
+        columns,
+        group,
     )
     shared = reduce and leave_two_out.of_products(columns, factor, factor, drops, reduce, group)
     result = pool(

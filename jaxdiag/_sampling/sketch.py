@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import factorizations, folds, stacks, trees
+from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
@@ -49,7 +49,9 @@ class Columns(NamedTuple):
     signs: Stack  # the probes
     images: Stack
     gain: jax.Array
-    used: jax.Array  # 1 or 0 for each column
+    # The columns from `first` up to `stop` are in use.
+    first: Count
+    stop: Count
     # The sums whose error bars are wanted, if any.
     reduction: Program | None = None
 
@@ -57,13 +59,24 @@ class Columns(NamedTuple):
     def of(cls, signs: Stack, images: Stack, skipped: int = 0) -> "Columns":
         """With all but the first `skipped` in use."""
         gain = lax.optimization_barrier(trees.unit_gain(images))
-        used = jnp.asarray(np.arange(stacks.width(signs)) >= skipped, gain.dtype)
-        return cls(signs, stacks.in_dtype(images, trees.common_dtype(images)), gain, used)
+        return cls(
+            signs,
+            stacks.in_dtype(images, trees.common_dtype(images)),
+            gain,
+            skipped,
+            stacks.width(signs),
+        )
 
     @property
     def count(self) -> jax.Array:
-        """The columns in use."""
-        return folds.sums((self.used,))[0]
+        """Of the columns in use."""
+        return jnp.asarray(self.stop - self.first, self.gain.dtype)
+
+    @property
+    def used(self) -> jax.Array:
+        """1 or 0 for each column."""
+        numbers = np.arange(stacks.width(self.signs), dtype=np.int32)
+        return jnp.asarray((numbers >= self.first) & (numbers < self.stop), self.gain.dtype)
 
     @property
     def reduce(self) -> reductions.Reduce | None:
@@ -155,19 +168,19 @@ class Sketcher:
             own, probe = pair[0], trees.cast_like(pair[1], pair[0])
             if self.products.operator.symmetric:
                 return kernel.apply(trees.select(adjoint, own, probe))
-            # A wrong adjoint's NaN would spoil the images beside it; as 0 it fails its check.
             return batching.cond(
                 adjoint,
-                lambda: jax.tree.map(
-                    lambda z: jnp.where(jnp.isfinite(z), z, 0),
-                    stacks.in_dtype(kernel.adjoint(own), self._dtype),
-                ),
+                lambda: stacks.in_dtype(kernel.adjoint(own), self._dtype),
                 lambda: stacks.in_dtype(kernel.apply(probe), self._dtype),
             )
 
         def either(start: Count, width: int) -> Stack:
             own = stacks.window(sketch.basis.vectors, start - self.split, width)
-            return self.products.each(column, (own, stacks.window(signs, start, width)))
+            new = self.products.each(column, (own, stacks.window(signs, start, width)))
+            if self.products.operator.symmetric:
+                return new
+            # A wrong adjoint's NaN would spoil the images beside it; as 0 it fails its check.
+            return jax.tree.map(lambda z: jnp.where(adjoint & ~jnp.isfinite(z), 0, z), new)
 
         filled = self._fill(sketch, either, start, stop, self.rank)
         return sketch._replace(
@@ -190,8 +203,7 @@ class Sketcher:
     def columns(self, sketch: Sketch, signs: Stack, count: Count, width: int) -> Columns:
         """The first `width` columns, of which `count` are in use."""
         signs, images = trees.take((signs, sketch.products), slice(width))
-        used = jnp.asarray(np.arange(width) < count, sketch.gain.dtype)
-        return Columns(signs, images, sketch.gain, used, self.products.reduction)
+        return Columns(signs, images, sketch.gain, 0, count, self.products.reduction)
 
     def measure(self, sketch: Sketch) -> Sketch:
         """The sketch with the gain of its first images, which later ones do not change."""
@@ -219,11 +231,11 @@ class Sketcher:
 
         if self._block is None:
             return write(sketch.products, start)
-        return lax.fori_loop(
-            *(lax.div(jnp.int32(x), np.int32(count)) for x in (start, stop)),
-            lambda i, stack: write(stack, i * count),
-            sketch.products,
-        )
+        return lax.while_loop(
+            lambda state: state[1] < stop,
+            lambda state: (write(*state), state[1] + count),
+            (sketch.products, jnp.int32(start)),
+        )[0]
 
 
 def sign_stack(draw: Draw, first: Count, width: int) -> Stack:

@@ -70,13 +70,13 @@ def summarize(
     blind_chance: Any = 0.0,
     rounding_units: Any = 1.0,
 ) -> Summary:
-    error = folds.norm(stderr)
+    error, error_dof = _norm_and_least_dof(stderr)
     return Summary(
         diag=diag,
         stderr=stderr,
         error=error,
         num_matvecs=jnp.asarray(num_matvecs, jnp.int32),
-        error_dof=_least_dof(stderr),
+        error_dof=error_dof,
         variance_dof=jnp.asarray(variance_dof, jnp.float32),
         blind_chance=jnp.asarray(blind_chance, jnp.float32),
         rounding=rounding_units * float(jnp.finfo(error.dtype).eps) * folds.norm(diag),
@@ -136,14 +136,14 @@ def common_traits(a: jax.Array, b: jax.Array) -> jax.Array:
     )
 
 
-def _least_dof(stderr: PyTree) -> jax.Array:
-    """A lower bound on tr(Σ)²/tr(Σ²), for the error's covariance Σ.
+def _norm_and_least_dof(stderr: PyTree) -> tuple[jax.Array, jax.Array]:
+    """The second is a lower bound on tr(Σ)²/tr(Σ²), for the error's covariance Σ.
 
     Two entries' errors have the covariance AᵢⱼAⱼᵢ, so what lies off Σ's diagonal weighs no more
     than what lies on it.
     """
-    stderr = jax.lax.stop_gradient(stderr)
-    variances = jax.tree.map(jnp.square, trees.multiply(stderr, folds.unit_gain(stderr)))
+    gain = folds.unit_gain(stderr)
+    variances = jax.tree.map(jnp.square, trees.multiply(trees.widen(stderr), gain))
     total, squares = folds.totals(variances, jax.tree.map(jnp.square, variances))
-    dof = total**2 / jnp.where(squares > 0, 2 * squares, 1)
-    return jnp.maximum(dof, 1).astype(jnp.float32)
+    dof = jax.lax.stop_gradient(total**2 / jnp.where(squares > 0, 2 * squares, 1))
+    return trees.sqrt(total) / gain, jnp.maximum(dof, 1).astype(jnp.float32)
