@@ -66,7 +66,7 @@ def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
         shortfall = matmul(step.conj().T, step)
         is_last = left == 1
         if against is None:
-            is_last |= trees.abs_squared(step).sum(0).max() * shift < _LARGEST_SHORTFALL
+            is_last |= diagonal(shortfall).real.max() * shift < _LARGEST_SHORTFALL
         left = jnp.where(is_last, 0, left - 1)
         half = trees.multiply(shortfall, jnp.where(left == 0, shift / 2, 0))
         step, back = matmul(step, shifted(half, 1)), matmul(shifted(-half, 1), back)
@@ -92,6 +92,12 @@ def frobenius(matrix: jax.Array) -> jax.Array:
 def frobenius_of_each(*matrices: jax.Array) -> list[jax.Array]:
     squares = tuple(map(trees.abs_squared, lax.stop_gradient(matrices)))
     return [jnp.sqrt(total) for total in folds.sums(squares)]
+
+
+def diagonal(matrices: jax.Array) -> jax.Array:
+    """Along the last two axes. As a slice, it joins the kernel that reads it."""
+    flat = lax.collapse(matrices, matrices.ndim - 2)
+    return lax.slice_in_dim(flat, 0, None, matrices.shape[-1] + 1, axis=-1)
 
 
 def shifted(matrix: jax.Array, shift: Any) -> jax.Array:

@@ -44,8 +44,8 @@ def fold_in(key: Key, counters: Any) -> Key:
             left = lax.add(left, right)
             turned = lax.shift_left(right, turn), lax.shift_right_logical(right, 32 - turn)
             right = lax.bitwise_xor(lax.bitwise_or(*turned), left)
-        left = left + schedule[step % 3]
-        right = right + (schedule[(step + 1) % 3] + np.uint32(step))
+        left = lax.add(left, schedule[step % 3])
+        right = lax.add(right, lax.add(schedule[(step + 1) % 3], np.uint32(step)))
     return left, right
 
 

@@ -4,6 +4,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jax.scipy.special import ndtri
 
 from jaxdiag._arrays import folds, trees
@@ -19,11 +21,15 @@ _BORROWED_DOF = 3.0
 class Level(NamedTuple):
     """A chance of failure, with the normal curve's quantile for it."""
 
-    delta: jax.Array
-    normal: jax.Array
+    delta: Any
+    normal: Any
 
     @classmethod
     def of(cls, delta: Any) -> "Level":
+        if not trees.is_traced(delta):
+            # On the host, since JAX's quantile is a long program to compile.
+            chance = np.asarray(delta, np.float32)
+            return cls(chance, np.float32(scipy.special.ndtri(chance / (2 * _TAIL_MARGIN))))
         delta = jnp.asarray(delta, jnp.float32)
         return cls(delta, ndtri(delta / (2 * _TAIL_MARGIN)))
 

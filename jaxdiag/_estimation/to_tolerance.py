@@ -82,14 +82,15 @@ def diag_to_tolerance(
         )
     request = Request(budget, with_error=True, is_open=True, per_entry=bool(per_entry))
     run = prepare(matvec_fn, key, like, method, request, reduce=reduce)
-    goal = _Goal(atol, rtol, delta)
+    goal = _Goal(atol, rtol, Level.of(delta / 2))
     return run.call(_to_tolerance, chunk_size, mesh, goal, request=request, show=bool(progress))
 
 
 class _Goal(NamedTuple):
     atol: Any
     rtol: Any
-    delta: Any
+    # Half of the chance of failure allows for the repeated looks.
+    level: Level
 
 
 def _to_tolerance(
@@ -106,14 +107,14 @@ def _to_tolerance(
         )
 
     def refine(method: Method, products: Products, draw: Draw, goal: _Goal) -> Any:
-        level, meets = Level.of(goal.delta / 2), _entries_meet if request.per_entry else _norm_meets
-        is_sane = (goal.atol >= 0) & (goal.rtol >= 0) & (goal.delta < 1)
+        meets = _entries_meet if request.per_entry else _norm_meets
+        is_sane = (goal.atol >= 0) & (goal.rtol >= 0) & (goal.level.delta < 0.5)
 
         def judge(summary: Summary) -> tuple[Summary, jax.Array]:
             if bar:
                 jax.debug.callback(bar.move, summary.num_matvecs, error=summary.error)
             summary = with_rounding(summary, specs)
-            return summary, meets(summary, goal, level) & is_sane
+            return summary, meets(summary, goal) & is_sane
 
         plan = method.refinement(products, draw, request.budget)
         if (advance := plan.advance) is None:
@@ -143,10 +144,10 @@ def _to_tolerance(
     return from_summary(summary, specs, run_ids_of(run.key), met)
 
 
-def _norm_meets(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
+def _norm_meets(summary: Summary, goal: _Goal) -> jax.Array:
     # A loop tends to stop where the spread happens to look small, so it trusts the spread less.
     summary = summary._replace(variance_dof=jnp.maximum(summary.variance_dof / 2, 1))
-    dtype = summary.error.dtype
+    dtype, level = summary.error.dtype, goal.level
     share = (summary.error_dof**-0.5).astype(dtype)
     # The error lengthens the diagonal: by Pythagoras, and by its part along the diagonal itself.
     length = folds.norm(summary.diag)
@@ -157,10 +158,10 @@ def _norm_meets(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
     return radius(summary, level) <= tolerance
 
 
-def _entries_meet(summary: Summary, goal: _Goal, level: Level) -> jax.Array:
+def _entries_meet(summary: Summary, goal: _Goal) -> jax.Array:
     def tolerance(entry: jax.Array) -> jax.Array:
         # An error within this is also within the tolerance of the true entry, which may be smaller.
         atol, rtol = (jnp.asarray(x, entry.real.dtype) for x in (goal.atol, goal.rtol))
         return (atol + rtol * jnp.abs(entry)) / (1 + rtol)
 
-    return chance_beyond(summary, jax.tree.map(tolerance, summary.diag)) <= level.delta
+    return chance_beyond(summary, jax.tree.map(tolerance, summary.diag)) <= goal.level.delta

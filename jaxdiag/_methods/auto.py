@@ -113,10 +113,10 @@ class Auto(Deflating):
             deflates = self._prefers_adjoint(*jax.lax.stop_gradient((columns, sketch.basis)), half)
             return sketch, deflates | (sketch.num_coimages > 0)
 
-        def spend_half(state: tuple[Sketch, jax.Array], is_second: Any) -> tuple[Any, None]:
-            sketch, deflates = jax.lax.cond(is_second, choose, lambda _: state, state[0])
-            count = jnp.where(is_second, 2 * half, jnp.maximum(half, sketch.num_images))
-            return (sketcher.multiply_either(sketch, signs, count, deflates), deflates), None
+        def spend_half(done: jax.Array, state: tuple[Sketch, jax.Array]) -> tuple[Any, Any]:
+            sketch, deflates = jax.lax.cond(done > 0, choose, lambda _: state, state[0])
+            count = jnp.where(done > 0, 2 * half, jnp.maximum(half, sketch.num_images))
+            return sketcher.multiply_either(sketch, signs, count, deflates), deflates
 
         if isinstance(m, int) and sketcher.products.is_brief and stacks.is_small(signs):
             sketch, deflates = choose(sketcher.multiply(sketch, signs, half))
@@ -124,7 +124,7 @@ class Auto(Deflating):
         else:
             # A loop over the two halves, so that the product is compiled once.
             start = sketch.traced(), jnp.array(False)
-            (sketch, deflates), _ = jax.lax.scan(spend_half, start, np.array([False, True]))
+            sketch, deflates = jax.lax.fori_loop(np.int32(0), np.int32(2), spend_half, start)
         first = sketcher.columns(sketch, signs, half, sketcher.split)
         columns = sketcher.columns(sketch, signs, sketch.num_images, sketcher.width)
         core = columns.overlaps(columns.images)
@@ -177,7 +177,7 @@ class Auto(Deflating):
             np.arange(len(core), dtype=counts.dtype)[None, None] < counts[:, None, None], roots, 0
         )
         duals = jnp.einsum("cij,ckj->cik", roots.conj(), roots, precision="highest")
-        lengths = jnp.diagonal(duals, axis1=1, axis2=2)[:, :, None]
+        lengths = factorizations.diagonal(duals)[:, :, None]
         # Row i holds residual i's coordinates in the basis.
         residuals = jnp.einsum(
             "cik,lk->cil",

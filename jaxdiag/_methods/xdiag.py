@@ -4,10 +4,9 @@ import dataclasses
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
-from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays import factorizations, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.protocol import Deflating
@@ -61,18 +60,17 @@ class XDiag(Deflating):
 
 def xdiag_samples(columns: Columns, basis: Basis, coimages: Stack, overlaps: Overlaps) -> Samples:
     """With Âᵢ = Q (I − sᵢ sᵢᴴ) Zᴴ. The residual is that of Âᵢ itself, so a wrong Z adds no bias."""
-    if is_small := stacks.is_small(coimages):
-        coimages = trees.multiply(coimages, columns.gain)
-        columns = columns._replace(gain=jnp.ones_like(columns.gain))
+    columns, coimages = columns.prescaled(coimages)
     drops, _ = normals(basis.recipe)
-    kept = overlaps.backward - drops * jnp.sum(drops.conj() * overlaps.backward, 0, keepdims=True)
+    along = factorizations.diagonal(stacks.matmul(drops.conj().T, overlaps.backward))
+    kept = overlaps.backward - drops * along[None]
     whole = trees.multiply(stacks.sum_products(coimages, basis.vectors), columns.gain)
     # In this order, at most two new stacks are held at a time.
     lost = stacks.combine(coimages, columns.scaled(drops))
     lost = trees.conj_multiply(
         lost, stacks.combine(basis.vectors, stacks.after(drops, lost, whole))
     )
-    lost = lost if is_small else lax.optimization_barrier(lost)
+    lost = lost if stacks.is_small(lost) else lax.optimization_barrier(lost)
     rest = stacks.after(overlaps.forward - kept, lost)
     residuals = stacks.combine(basis.vectors, rest)
     varying = trees.subtract(trees.conj_multiply(columns.signs, residuals), lost)

@@ -71,12 +71,15 @@ class XNysDiag(Deflating):
 def nystrom_samples(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
     """The samples from `core` = YᴴΩ, and whether they mean anything."""
     root, drops, heights, is_psd = nystrom(core, columns.used)
-    factor = stacks.combine(columns.images, columns.scaled(root))
+    columns, images = columns.prescaled(columns.images)
+    factor = stacks.combine(images, columns.scaled(root))
     whole = stacks.sum_products(factor, factor)
     # Not from the factor, and not before its sum, so that it can take the factor's memory.
-    duals = columns.scaled(stacks.matmul(root, root.conj().T) * heights[None].astype(root.dtype))
-    recipe = stacks.after(duals, columns.images, whole)
-    dropped = stacks.combine(columns.images, recipe)
+    recipe = stacks.after(stacks.matmul(root, root.conj().T), images, whole)
+    if stacks.is_small(images):
+        dropped = stacks.weigh(stacks.combine(images, recipe), heights)
+    else:
+        dropped = stacks.combine(images, columns.scaled(recipe * heights[None].astype(root.dtype)))
     lost = trees.subtract(stacks.weigh(trees.cast_like(columns.signs, dropped), heights), dropped)
     shared = columns.reduce and leave_two_out.of_products(
         columns, factor, factor, drops, columns.reduce

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import factorizations, folds, trees
+from jaxdiag._arrays import factorizations, stacks
 
 # Relative to ΩᴴAΩ: a defect above this is not put down to inexact products.
 _LARGEST_DEFECT = 1e-2
@@ -43,7 +43,7 @@ def normals(root: jax.Array) -> tuple[jax.Array, jax.Array]:
     If Y root is orthonormal, then Y root sᵢ is normal to the other columns of Y, and column i has
     the height hᵢ above them.
     """
-    (squares,) = folds.sums((trees.abs_squared(root),), (1,))
+    squares = factorizations.diagonal(stacks.matmul(root, root.conj().T)).real
     heights = jax.lax.rsqrt(jnp.maximum(squares, _LEAST_SQUARE))
     return root.conj().T * heights[None].astype(root.dtype), heights
 

@@ -82,6 +82,12 @@ class Columns(NamedTuple):
     def reduce(self) -> reductions.Reduce | None:
         return reductions.as_function(self.reduction)
 
+    def prescaled(self, stack: Stack) -> tuple["Columns", Stack]:
+        """With the gain moved into `stack`, if that is small: one kernel instead of several."""
+        if not stacks.is_small(stack):
+            return self, stack
+        return self._replace(gain=jnp.ones_like(self.gain)), trees.multiply(stack, self.gain)
+
     def scaled(self, matrix: jax.Array) -> jax.Array:
         """A small matrix times `gain`, which saves a pass over the images."""
         return trees.multiply(matrix, self.gain)
