@@ -4,6 +4,7 @@ import gc
 import os
 
 import jax
+import pytest
 
 # Nearly all of the suite's time goes to compiling small programs, in subprocesses too.
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
@@ -15,3 +16,14 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 1000)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = set()
+    for item in items:
+        is_repeat = item.get_closest_marker("slow_after_first") and item.function in seen
+        if is_repeat or isinstance(item, pytest.DoctestItem):
+            item.add_marker("slow")
+        elif not item.get_closest_marker("slow"):
+            seen.add(item.function)

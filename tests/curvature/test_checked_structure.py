@@ -34,6 +34,7 @@ SMALL_INTERACTIONS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", SMALL_INTERACTIONS)
 def test_a_small_branch_that_mixes_examples(name):
     model_fn, params = SMALL_INTERACTIONS[name]
@@ -59,6 +60,7 @@ NORMALISERS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", NORMALISERS)
 def test_batches_count_as_the_loss_divides(name):
     loss, batches, truth = NORMALISERS[name]
@@ -79,6 +81,7 @@ def gaussian_nll(z, y):
     return jnp.mean(z[..., 1] + (z[..., 0] - y) ** 2 * jnp.exp(-z[..., 1])) / 2
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("indices", [[0, 1], [[0, 1]]], ids=["examples", "positions"])
 def test_a_steep_part_does_not_hide_one_that_is_not_convex(indices):
     curvature, indices = jd.exact_ggn_diag(lambda p, i: p[i], gaussian_nll), np.array(indices)
@@ -101,6 +104,7 @@ def test_a_wrapped_loss_is_read_for_what_it_computes():
     assert pickle.loads(pickle.dumps(L.squared_error)) is L.squared_error
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("logit", [17.0, 14.0, 40.0])
 def test_a_confident_model_with_optaxs_loss(logit):
     def loss(z, y):

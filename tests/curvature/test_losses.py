@@ -18,6 +18,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("ours", "theirs", "labels"), PAIRS)
 def test_mean_and_weighted_mean(ours, theirs, labels):
     terms, weights = np.asarray(theirs(OUTPUTS, labels)), RNG.random(labels.shape)

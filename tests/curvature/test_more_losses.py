@@ -36,6 +36,7 @@ def shifted(w, z):
     return jnp.einsum("ne,epc->npc", z[1], w) + z[0]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("labels", [IGNORING, PROBABILITIES], ids=["integers", "probabilities"])
 @pytest.mark.parametrize("options", [(), (0.2, COSTS)], ids=["plain", "smoothed and weighted"])
 def test_values_and_curvature(labels, options):
@@ -94,6 +95,7 @@ OWN = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", OWN)
 def test_the_root_that_is_read_from_products(name):
     @jax.jit

@@ -38,6 +38,7 @@ def samples(transform, case, count):
     return jax.device_get(jax.lax.map(sample, jax.random.split(KEY, count)))
 
 
+@pytest.mark.slow_after_first
 @every_case
 def test_exact_ggn(name):
     case = CASES[name]()
@@ -45,12 +46,14 @@ def test_exact_ggn(name):
     np.testing.assert_allclose(flat(found), ggn_of(name), rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @every_case
 def test_ggn_operator(name):
     found = jd.diag_exact(jd.operators.ggn(*CASES[name]()))
     np.testing.assert_allclose(flat(found), ggn_of(name), rtol=1e-3, atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @every_case
 def test_sampled_ggn_is_unbiased_with_bounded_variance(name):
     case = CASES[name]()
@@ -61,6 +64,7 @@ def test_sampled_ggn_is_unbiased_with_bounded_variance(name):
     ).all()
 
 
+@pytest.mark.slow_after_first
 @every_case
 def test_empirical_fisher(name):
     model_fn, loss, params, *batch = case = CASES[name]()
@@ -88,6 +92,7 @@ def test_model_hessian_is_unbiased_and_beats_hutchinson(name):
         assert np.sum(found.var(0)) < (np.sum(hessian**2) - np.sum(truth**2)) / 4
 
 
+@pytest.mark.slow
 def test_badly_fitted_examples_get_more_samples():
     def model_fn(p, x):
         return jnp.tanh(jnp.tanh(x @ p[0]) @ p[1]).sum(1)
@@ -126,6 +131,7 @@ def test_memory_of_shared_weights_does_not_grow_with_the_batch():
     assert large < 1.1 * small and large <= 2**27
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jd.ggn_diag, jd.model_hessian_diag])
 def test_a_vocabulary_of_50_000(transform):
     data = jnp.zeros((4, 50_000)), VECTORS, LABELS
@@ -138,6 +144,7 @@ def test_a_vocabulary_of_50_000(transform):
     np.testing.assert_allclose(own(KEY, *data).mean(1), found, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_mixed_precision_keeps_its_dtypes():
     def model_fn(p, x):
         return jnp.tanh(x.astype(p[0].dtype) @ p[0]).astype(jnp.float32) @ p[1]
@@ -164,6 +171,7 @@ INTERACTING = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", INTERACTING)
 def test_interacting_examples_never_give_a_wrong_number(name):
     model_fn, data = INTERACTING[name], ((jnp.asarray(VECTORS[:4, :3]), 0.0), VECTORS, LABELS)
@@ -208,6 +216,7 @@ def test_losses_that_are_not_convex_or_couple_examples():
     np.testing.assert_allclose(jd.model_hessian_diag(linear, wavy, 1)(KEY, *data), truth, 1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("transform", [jd.exact_ggn_diag, jd.empirical_fisher_diag])
 def test_a_data_set_in_batches_is_one_batch(transform, capsys):
     curvature = transform(lambda w, tokens: w[tokens], CROSS_ENTROPY)
@@ -226,6 +235,7 @@ def test_each_batch_gets_its_own_key():
     assert 0.08 < jd.average_over_batches(noise, jnp.ones(999), batches, key=KEY).std() < 0.12
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("transform", [jd.ggn_diag, jd.model_hessian_diag])
 def test_as_an_optimizers_curvature(transform):
     model_fn, loss, params, x, y = CASES["residual_mlp"]()

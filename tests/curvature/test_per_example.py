@@ -82,6 +82,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", MODELS)
 def test_squares_by_weight_and_by_output(name):
     model_fn, params, inputs = MODELS[name]
@@ -111,6 +112,7 @@ def test_bad_variances():
         jd.output_variance(model_fn)(params, inputs, params)
 
 
+@pytest.mark.slow
 def test_squaring_each_example_is_unbiased_with_less_error():
     model_fn, data = MODELS["scan"][0], (LAYERS, normal(32, 4), np.arange(32) % 4)
     exact = flat(jd.exact_ggn_diag(model_fn, LOSS)(*data))

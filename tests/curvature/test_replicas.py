@@ -48,6 +48,7 @@ def assert_every_replica_has(results, expected):
         np.testing.assert_allclose(result[0], value, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @each_runner
 @pytest.mark.parametrize("already_reduced", [False, True])
 def test_curvature_is_neither_summed_nor_averaged_twice(run, already_reduced):
@@ -60,6 +61,7 @@ def test_curvature_is_neither_summed_nor_averaged_twice(run, already_reduced):
     assert_every_replica_has(results, tuple(np.array([6.0, 6.0, 3.0])))
 
 
+@pytest.mark.slow_after_first
 @each_runner
 @pytest.mark.parametrize("transform", [jd.hessian_diag, jd.jacobian_diag])
 def test_transforms_match_one_device(run, transform):
@@ -72,6 +74,7 @@ def test_transforms_match_one_device(run, transform):
     assert_every_replica_has(results, transform(fun, 5)(KEY, PARAMS, BATCH))
 
 
+@pytest.mark.slow_after_first
 @each_runner
 @pytest.mark.parametrize("factory", [jd.optim.adahessian, jd.optim.sophia, jd.optim.esgd])
 def test_optimizers_match_one_device(run, factory):

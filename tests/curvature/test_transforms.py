@@ -47,6 +47,7 @@ MAPS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", MAPS)
 def test_hessian_of_any_twice_differentiable_loss(kind):
     def loss(x):
@@ -56,6 +57,7 @@ def test_hessian_of_any_twice_differentiable_loss(kind):
     np.testing.assert_allclose(jd.hessian_diag(loss, 3)(KEY, X), expected, atol=2e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["plain", "recursive custom_vjp", "odeint"])
 def test_jacobians(kind):
     dense = np.asarray(jax.jacobian(MAPS[kind])(X))
@@ -133,6 +135,7 @@ def test_one_forward_pass_serves_value_gradient_and_diagonal():
     assert len(calls) == 1
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["plain", "recursive custom_vjp"])
 def test_diagonal_as_a_regulariser(kind):
     def loss(x):
@@ -149,6 +152,7 @@ def test_diagonal_as_a_regulariser(kind):
     chex.assert_trees_all_close(*gradients, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_dropout_and_batch_statistics():
     class Model(nn.Module):
         @nn.compact

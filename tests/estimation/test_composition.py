@@ -32,6 +32,7 @@ class Variants(chex.TestCase):
             chex.assert_trees_all_close(result, estimate(MATRIX), atol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", WRAPPERS)
 def test_derivatives_follow_from_linearity_in_the_matrix(kind):
     def fn(a):
@@ -78,6 +79,7 @@ def test_vmap_over_operators():
     np.testing.assert_allclose(closures, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_no_tracer_leaks():
     with jax.checking_leaks():
         result = jax.jit(lambda a: estimate(lambda v: a @ v))(MATRIX)

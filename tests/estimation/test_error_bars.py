@@ -38,6 +38,7 @@ def assert_matches(estimate, samples, rtol=1e-4):
     assert estimate.num_matvecs == len(samples) and estimate.converged
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("matrix", "kind", "chunk_size"),
     [
@@ -96,6 +97,7 @@ def test_error_bars_scale_with_the_matrix(factor):
     np.testing.assert_allclose(flat(run(A * np.float32(factor))), factor * flat(run(A)), 1e-4)
 
 
+@pytest.mark.slow
 def test_pytrees_of_mixed_precision():
     like = {"a": jnp.zeros((2, 4), jnp.bfloat16), "b": jnp.zeros(4), "c": None, "d": jnp.zeros(0)}
     with jax.numpy_dtype_promotion("strict"):
@@ -121,6 +123,7 @@ def test_memory_does_not_grow_with_m():
     assert peak(64_000) <= 1.5 * peak(640)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("matrix", "kind"),
     [
@@ -137,6 +140,7 @@ def test_bound_covers_the_truth(matrix, kind):
     assert kind == "gaussian" or radii.mean() <= 3 * np.sqrt(np.mean(errors**2))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("m", [2, 5, 6])
 def test_bound_is_honest_with_few_probes(m):
     found = over_keys(lambda key: jd.diag_with_error(TWO_BY_TWO, key, m), 3000)

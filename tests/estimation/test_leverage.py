@@ -47,6 +47,7 @@ def test_accuracy_bias_and_intervals(options, complement):
     assert np.mean((low - 1e-9 <= expected) & (expected <= high + 1e-9)) > 0.93
 
 
+@pytest.mark.slow
 def test_a_function_of_a_pytree_agrees_with_the_dense_hat():
     like = {"firm": jnp.zeros(8), "worker": jnp.zeros(70)}
     estimate = jd.leverage(lambda c: c["firm"][FIRMS] + c["worker"][WORKERS], KEY, 64, like=like)
@@ -61,6 +62,7 @@ def test_with_no_fixed_effect_the_correction_removes_the_ratios_bias():
     assert abs(np.mean(found / dense(design)) - 1) < 0.015
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", [np.asarray, scipy.sparse.csr_array])
 def test_few_coefficients_are_exact(kind):
     estimate = jd.leverage(kind(PANEL), KEY, 100, weights=WEIGHTS)

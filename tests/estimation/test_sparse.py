@@ -96,6 +96,7 @@ def test_a_dense_matrix_is_nan_where_the_budget_ends():
     np.testing.assert_array_equal(jd.diag_sparse(matrix, KEY).diag, np.diag(matrix))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "fn", [jnp.tanh, jnp.abs, lambda v: v + 1e-3, lambda v: v + v * jnp.roll(v, 1)]
 )

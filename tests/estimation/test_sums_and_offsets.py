@@ -78,6 +78,7 @@ def test_the_error_bars_of_sums(method, operator, dense):
     assert np.mean((low <= expected) & (expected <= high)) > 0.94
 
 
+@pytest.mark.slow
 def test_hutchinsons_trace_is_the_mean_of_the_quadratic_forms():
     probes = drawn(KEY, 10, N)
     forms = np.einsum("ki,ij,kj->k", probes, SYMMETRIC, probes)

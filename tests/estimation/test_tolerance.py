@@ -19,6 +19,7 @@ import jaxdiag as jd
 A = random_matrix(300)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("matrix", "atol", "rtol"),
     [
@@ -42,6 +43,7 @@ def test_a_spread_error_costs_at_most_twice_the_ideal():
     assert (error_norms(found.diag, A) <= tolerance).all() and found.num_matvecs.max() <= 200
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("method", "budget"), [(jd.Hutchinson(), 5), (jd.Hutchinson(), 333), (jd.MedianOfMeans(), 90)]
 )
@@ -54,12 +56,14 @@ def test_a_spent_budget_returns_the_whole_run(method, budget):
     np.testing.assert_allclose(found[:2], whole[:2], rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_stop_does_not_depend_on_the_chunk_size():
     a, b = (jd.diag_to_tolerance(A, KEY, rtol=0.1, max_matvecs=999, chunk_size=c) for c in (3, 64))
     assert a.num_matvecs == b.num_matvecs < 999
     np.testing.assert_allclose(a.diag, b.diag, rtol=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_product_that_is_not_finite_ends_the_loop(bad):
     def product(v):
@@ -106,6 +110,7 @@ def test_sketches_end_with_the_exact_diagonal_if_the_budget_allows():
         np.testing.assert_array_equal(found.diag, np.diag(matrix))
 
 
+@pytest.mark.slow
 def test_large_budgets_average_sketches_of_bounded_size():
     def product(v):
         return 3 * v + jnp.roll(v, 1) + jnp.roll(v, -1)

@@ -92,6 +92,7 @@ CASES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "method", "most"), CASES)
 def test_unbiased_with_honest_intervals(make, method, most):
     operator, dense = make()

@@ -20,6 +20,7 @@ def sparse_signs(key, shape, dtype):
 FOURTH_MOMENTS = [("rademacher", 1), ("uniform", 9 / 5), ("gaussian", 3), (sparse_signs, 2)]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("symmetric", [False, True])
 @pytest.mark.parametrize(("kind", "fourth_moment"), FOURTH_MOMENTS)
 def test_unbiased_with_the_papers_mean_squared_error(kind, fourth_moment, symmetric):
@@ -69,6 +70,7 @@ def test_scaling_the_matrix_scales_the_result(factor):
     np.testing.assert_allclose(scaled / factor, jd.diag_estimate(matrix, KEY, 16), rtol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=12, derandomize=True, deadline=None, database=None)
 @given(st.integers(1, 40), st.integers(1, 50), st.sampled_from(probes.NAMES))
 def test_chunk_size_does_not_change_the_result(m, chunk_size, kind):

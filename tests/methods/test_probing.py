@@ -26,6 +26,7 @@ def test_near_indices_differ_in_colour(n, density, distance, seed):
     assert colors.min() == 0 and colors.max() < near.sum(1).max()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "convert",
     [scipy.sparse.csr_matrix, sparse.BCSR.fromdense, lambda a: sparse.BCOO.fromdense(a, nse=200)],

@@ -42,6 +42,7 @@ def nystrom(matrix, probes):
     return images @ np.linalg.solve(probes @ images, images.conj().T)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 @pytest.mark.parametrize("method", METHODS[:3], ids=lambda m: type(m).__name__)
 def test_fast_formulas_match_the_naive_ones(method, dtype):
@@ -57,6 +58,7 @@ def test_fast_formulas_match_the_naive_ones(method, dtype):
     np.testing.assert_allclose(found.diag, naive, atol=2e-6)
 
 
+@pytest.mark.slow_after_first
 @every_method
 def test_unbiased_with_honest_error_bars(method):
     matrix = typical(method)
@@ -69,6 +71,7 @@ def test_unbiased_with_honest_error_bars(method):
     assert np.mean(errors <= found.bound(0.05)) >= 0.9 and found.bound(0.05).mean() <= 5 * rms
 
 
+@pytest.mark.slow_after_first
 @every_method
 def test_products_spent(method):
     matrix = typical(method)
@@ -78,6 +81,7 @@ def test_products_spent(method):
     assert 12 <= found.num_matvecs == len(forward) + len(backward) <= 13
 
 
+@pytest.mark.slow_after_first
 @every_method
 def test_zero_and_low_rank_matrices_are_exact(method):
     for rank in (0, 1, 3):
@@ -89,6 +93,7 @@ def test_zero_and_low_rank_matrices_are_exact(method):
     np.testing.assert_allclose(ones.diag, 1, rtol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @every_method
 def test_a_budget_of_n_is_exact(method):
     found = jd.diag_with_error(PSD[:3, :3], KEY, 50, method=method)
@@ -108,6 +113,7 @@ def test_scaling_the_matrix_scales_everything(method, factor):
     np.testing.assert_allclose(scaled, run(matrix), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow_after_first
 @every_method
 def test_pytrees(method):
     like = {"a": jnp.zeros((3, 11)), "b": (jnp.zeros(()), None, jnp.zeros(0)), "c": jnp.zeros(6)}
@@ -129,6 +135,7 @@ def test_gradient_is_that_of_the_estimate(method):
     np.testing.assert_allclose(both(0.1)[1], slope, rtol=0.02)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [jd.XDiag(), jd.DiagPP()])
 def test_the_adjoint_of_a_scan(method):
     def cumulative_sum(v):
@@ -148,6 +155,7 @@ def test_an_operator_without_an_adjoint():
     np.testing.assert_allclose(found, jd.diag_with_error(PSD, KEY, M, method=jd.Auto()).diag, 1e-3)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("matrix", [with_spectrum(np.linspace(-1, 1, N)), -PSD, random_matrix(N)])
 @pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_xnysdiag_shows_an_operator_that_is_not_psd(matrix):
@@ -156,6 +164,7 @@ def test_xnysdiag_shows_an_operator_that_is_not_psd(matrix):
     assert jd.diag_with_error(matrix, KEY, M, method=jd.Auto(psd=True)).converged
 
 
+@pytest.mark.slow
 def test_auto_is_about_the_best():
     n = 200
     cases = {

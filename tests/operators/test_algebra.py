@@ -104,6 +104,7 @@ FACTORED = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", FACTORED)
 def test_a_factor_times_its_adjoint_is_the_operator(name):
     operator, dense = (make() for make in FACTORED[name])
@@ -113,6 +114,7 @@ def test_a_factor_times_its_adjoint_is_the_operator(name):
     assert found.error == 0
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("condition", [30, 3000])
 def test_an_inverses_factor_costs_about_a_solve(condition):
     matrix = with_spectrum(np.geomspace(1, condition, 200))
@@ -140,6 +142,7 @@ def test_a_preconditioner_is_not_lost():
     np.testing.assert_allclose(found, np.diag(np.linalg.inv(matrix)), rtol=0.15)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("make", "message"),
     [

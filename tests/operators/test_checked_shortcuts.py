@@ -41,6 +41,7 @@ WRONG_ADJOINTS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", WRONG_ADJOINTS)
 def test_a_wrong_adjoint_is_refused_or_done_without(name):
     product, matrix = WRONG_ADJOINTS[name]
@@ -72,6 +73,7 @@ def test_a_backward_rule_that_cannot_be_transposed():
     np.testing.assert_array_equal(jd.jacobian_diag(double, 1)(KEY, V), 2)
 
 
+@pytest.mark.slow
 def test_a_solvers_name_is_no_promise_of_symmetry():
     matrix = np.array([[4, 0.2], [0, 4]], np.float32)
     found = jax.grad(lambda b: inverse(matrix, solver="cg")(b)[0])(jnp.ones(2))
@@ -86,6 +88,7 @@ def network_laplacian(n=80):
     return scipy.sparse.diags_array([-links, degrees, -links], offsets=[-1, 0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["sparse", "function"])
 def test_inverse_works_with_its_defaults(form):
     dense = network_laplacian().toarray()
@@ -129,6 +132,7 @@ CAUSES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("cause", CAUSES)
 def test_one_warning_says_why_a_result_is_nan(cause):
     call, message = CAUSES[cause]

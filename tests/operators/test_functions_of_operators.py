@@ -18,6 +18,7 @@ V, W = np.random.default_rng(1).normal(size=(2, N)).astype(np.float32)
 DIRECTION = with_spectrum(np.linspace(-1, 1, N), seed=2)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("matrix", "options"),
     [
@@ -39,6 +40,7 @@ def test_inverse_and_its_gradient(matrix, options):
     np.testing.assert_allclose(flat(found), flat(expected), atol=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("options", [{"psd": True}, {}])
 def test_inverse_at_extreme_scales(options):
     solve = jax.jit(lambda a: inverse(a, **options)(V))
@@ -47,6 +49,7 @@ def test_inverse_at_extreme_scales(options):
         np.testing.assert_allclose(found, np.linalg.solve(PSD, V), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_inverse_has_an_adjoint_for_sketches():
     dense = np.linalg.inv(GENERAL)
     operator = inverse(sparse.BCOO.fromdense(GENERAL))
@@ -54,6 +57,7 @@ def test_inverse_has_an_adjoint_for_sketches():
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_a_solve_that_does_not_converge_is_nan():
     size = np.logspace(0, 2, N).astype(np.float32)
@@ -64,6 +68,7 @@ def test_a_solve_that_does_not_converge_is_nan():
     assert np.isnan(inverse(with_spectrum(np.arange(N)))(V)).all()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "matrix",
     [
@@ -92,6 +97,7 @@ def derivatives_of_exp(matrix):
     return jax.value_and_grad(form)(jnp.zeros(3)), jax.jvp(form, (jnp.zeros(3),), (jnp.ones(3),))[1]
 
 
+@pytest.mark.slow
 def test_gradient_through_the_diagonal_of_a_matrix_function_on_a_pytree():
     like = {"a": jnp.zeros((4, 5)), "b": jnp.zeros(4)}
 
@@ -104,6 +110,7 @@ def test_gradient_through_the_diagonal_of_a_matrix_function_on_a_pytree():
     np.testing.assert_allclose(gradient, np.linalg.inv(PSD), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The result is NaN")
 def test_matrix_function_is_nan_rather_than_wrong():
     assert np.isnan(matrix_function(jnp.exp, 10 * PSD, 3)(V)).all()

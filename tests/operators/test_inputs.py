@@ -29,6 +29,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_matrix_gives_the_same_estimate(kind):
     matrix = random_matrix(7)
@@ -38,6 +39,7 @@ def test_every_kind_of_matrix_gives_the_same_estimate(kind):
     np.testing.assert_allclose(jd.diag_exact(KINDS[kind](matrix)), np.diag(matrix))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["jax", "numpy", "bcoo", "scipy csr"])
 @pytest.mark.parametrize("dtype", [np.int32, np.bool_])
 def test_integer_matrices_give_floats(kind, dtype):
@@ -47,6 +49,7 @@ def test_integer_matrices_give_floats(kind, dtype):
     np.testing.assert_allclose(estimate, jd.diag_estimate(matrix.astype(np.float32), KEY, 7))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "dtype", ["float16", "bfloat16", "float32", "float64", "complex64", "complex128"]
 )
@@ -85,6 +88,7 @@ def test_mixed_leaves_keep_their_dtypes():
     chex.assert_trees_all_equal(estimate, [3 * leaf for leaf in like], strict=True)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("like", "shape"),
     [

@@ -72,6 +72,7 @@ PRIORS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [n if n in ("matrix", "inverse") else pytest.param(n, marks=pytest.mark.slow) for n in PRIORS],
@@ -94,6 +95,7 @@ def test_variances_where_the_noise_is_tiny(name):
     np.testing.assert_allclose(found, dense(prior, np.eye(24)[:5], noise), 1e-2)
 
 
+@pytest.mark.slow
 def test_no_noise():
     found = by_factor(posterior(K, lambda x: x[:5], 0.0))
     np.testing.assert_allclose(found, dense(K, np.eye(24)[:5], 0), 1e-2, 1e-10)

@@ -88,6 +88,7 @@ def unwrapped(name, dtypes, frozen):
     return params | own
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("dtypes", DTYPES)
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -101,6 +102,7 @@ def test_wrappers_leave_the_trajectory_alone(name, dtypes, wrapper):
     assert loss(params) < 0.8 * loss(start(dtypes))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_averages_do_not_stall_in_bfloat16(name):
     def final_average(dtype):
@@ -134,6 +136,7 @@ def test_steps_between_refreshes_do_no_curvature_work_and_keys_are_fresh(name):
     assert len(keys) == len(set(keys)) == 3
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("bad_step", [0, 2])
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 @pytest.mark.parametrize("name", OPTIMIZERS)
@@ -155,6 +158,7 @@ def test_a_sample_that_is_not_finite_is_dropped(name, bad, bad_step):
         np.testing.assert_allclose(average, run(samples)[1])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", OPTIMIZERS)
 def test_keys_seeds_and_jit_agree(name):
     def two_steps(key):

@@ -36,6 +36,7 @@ def trajectory(optimizer, steps=40):
     return jax.lax.scan(step, (START, optimizer.init(jnp.asarray(START))), length=steps)[1]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "options",
     [{}, {"gamma": 5.0, "b1": 0.5, "b2": 0.6, "update_interval": 3, "weight_decay": 0.1}],
@@ -148,6 +149,7 @@ def test_keywords_reach_the_functions_that_name_them():
     assert one_update(estimator, x, curvature_fn=lambda key, x, scale: scale * x, **keywords) == 3
 
 
+@pytest.mark.slow
 def test_adahessian_on_leaves_of_every_rank():
     params = [jnp.ones((2,) * rank) for rank in range(6)]
     optimizer = jd.optim.adahessian(

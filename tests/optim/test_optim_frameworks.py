@@ -45,6 +45,7 @@ def trainer(optimizer, loss):
     return train
 
 
+@pytest.mark.slow
 @each_optimizer
 def test_linen_trains_and_resumes_bit_for_bit(optimizer, tmp_path):
     model = nn.Sequential([nn.Dense(8), nn.tanh, nn.Dense(1)])
@@ -67,6 +68,7 @@ def test_linen_trains_and_resumes_bit_for_bit(optimizer, tmp_path):
         chex.assert_trees_all_equal(train(*restored, 20), final, strict=True)
 
 
+@pytest.mark.slow_after_first
 @each_optimizer
 def test_equinox_model_with_none_leaves(optimizer):
     params, static = eqx.partition(eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=KEY), eqx.is_inexact_array)
@@ -92,6 +94,7 @@ def test_spatial_axes_of_an_equinox_model():
         np.testing.assert_allclose(state.average.weight, expected, rtol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @each_optimizer
 def test_nnx_optimizer_follows_the_functional_step(optimizer):
     rngs = nnx.Rngs(0)

@@ -42,6 +42,7 @@ OPERATORS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", OPERATORS)
 def test_second_matrix_of_the_same_shape_does_not_compile(kind):
     def run(seed):
@@ -115,6 +116,7 @@ def test_an_operator_keeps_the_values_it_was_made_with():
     np.testing.assert_array_equal(jd.diag_exact(operator), [1, 1])
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["matrix", "bcoo", "closure", "jitted closure", "solver"])
 def test_arrays_reach_xla_as_arguments(kind):
     matrix = jnp.asarray(random_matrix(200))
@@ -160,6 +162,7 @@ def stencil(c):
     return apply
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("m", [64, 6400])
 def test_memory_does_not_grow_with_m(m):
     def estimate(c):
@@ -202,6 +205,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", LAYERS)
 def test_convolutions_are_rewritten_without_changing_the_result(kind):
     rng = np.random.default_rng(0)
@@ -220,6 +224,7 @@ def test_convolutions_are_rewritten_without_changing_the_result(kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transposed", [False, True])
 def test_blocked_sparse_products_match_scipy(transposed):
     host = scipy.sparse.random_array((400, 400), density=0.11, rng=0, dtype=np.float32)

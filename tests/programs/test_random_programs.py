@@ -119,6 +119,7 @@ def test_the_four_network_functions(steps):
     assert_mean_is(samples(jd.model_hessian_diag), hessian, atol=1e-4)
 
 
+@pytest.mark.slow
 @seeded(3)
 @programs(list(LAYERS)[:3])
 @example([("scan", "product"), ("ref", "gather"), ("custom_vjp", "scale"), ("cond", "product")])

@@ -49,6 +49,7 @@ def through_ref(x):
     return ref[...]
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["running_sum", "transpose", "jit"])
 def test_a_primitive_of_ones_own_whatever_its_name(name):
     running_sum, w, x = own_primitive(name), A[0, :3], A[:4, :3]
@@ -94,6 +95,7 @@ def test_a_convolution_that_reads_its_kernel_from_a_ref(loop):
     np.testing.assert_allclose(jd.diag_exact(product, like=4), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", [UPGRADES[:1], UPGRADES], ids=["custom_vjp3", "all"])
 def test_jaxs_upgrade_flags(flags):
     with upgraded(flags):
@@ -127,6 +129,7 @@ def test_a_scan_that_jax_makes_of_refs():
     np.testing.assert_allclose(jd.diag_exact(operator, chunk_size=5), np.diag(A @ A), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_model_with_no_rule_for_vmap():
     w, x, y = A[:4, :3].reshape(2, 2, 3), A[:4, 4:6], A[:4, 6:9]
 
@@ -142,6 +145,7 @@ def test_a_model_with_no_rule_for_vmap():
         np.testing.assert_allclose(flat(found), truth, rtol=0.15, atol=0.05)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("dtype", "n"), [(np.uint16, 65_536), (np.int16, 32_768)])
 def test_sparse_indices_too_narrow_for_the_size(dtype, n):
     indices = np.arange(n).astype(dtype)[:, None].repeat(2, 1)
@@ -185,6 +189,7 @@ NEED_VALUES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", NEED_VALUES)
 def test_what_jax_hessian_takes_outside_jit(name):
     loss, truth = NEED_VALUES[name]
@@ -226,6 +231,7 @@ def test_the_same_program_does_not_compile_again(name):
     assert not events and not np.allclose(one, two)
 
 
+@pytest.mark.slow
 def test_callbacks_are_neither_stale_nor_kept_for_ever():
     def estimate(weights):
         def product(v):

@@ -54,6 +54,7 @@ def test_values_open_whole(folder, serialiser):
         assert [leaf.tolist() for leaf in jax.tree.leaves(values[name])] == leaves
 
 
+@pytest.mark.slow_after_first
 @every_format
 @every_serialiser
 def test_estimates_bound_and_merge(folder, serialiser):
@@ -71,6 +72,7 @@ def test_estimates_bound_and_merge(folder, serialiser):
         jd.merge(values["mean"], record.estimate("mean", 0))
 
 
+@pytest.mark.slow_after_first
 @every_format
 @every_serialiser
 @pytest.mark.parametrize("name", record.OPTIMIZERS)

@@ -17,6 +17,7 @@ def assert_same(found, expected):
     chex.assert_trees_all_close(*jax.device_get((found, expected)), rtol=2e-3, atol=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("shape", "m"), [((1,), 7), ((2,), 7), ((4,), 3), ((2, 2), 24)])
 def test_a_key_gives_the_same_estimate_and_error_bars(shape, m):
     mesh = make_mesh("Auto", shape, ("x", "y")[: len(shape)])
@@ -25,6 +26,7 @@ def test_a_key_gives_the_same_estimate_and_error_bars(shape, m):
     assert_same(jd.diag_estimate(MATRIX, KEY, m, mesh=mesh), expected.diag)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "method",
     [jd.XDiag(), jd.Auto(), jd.MedianOfMeans(0.6), jd.Probing(np.arange(24) % 5)],
@@ -35,6 +37,7 @@ def test_other_methods(method):
     assert_same(found, jd.diag_estimate(MATRIX, KEY, 14, method=method))
 
 
+@pytest.mark.slow
 def test_exact_and_to_tolerance():
     np.testing.assert_allclose(jd.diag_exact(MATRIX[:7, :7], mesh=MESH), np.diag(MATRIX)[:7])
     options = {"rtol": 0.15, "max_matvecs": 1000}
@@ -43,6 +46,7 @@ def test_exact_and_to_tolerance():
     assert_same(found, jd.diag_to_tolerance(MATRIX, KEY, **options))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 @pytest.mark.parametrize("in_context", [False, True])
 def test_inputs_that_already_lie_on_the_mesh(axis_type, in_context):

@@ -48,6 +48,7 @@ def coupled(weights):
     return lambda v: jax.tree.map(lambda w, x: w * x + w * (w * x).mean(), weights, v)
 
 
+@pytest.mark.slow_after_first
 @each_axis_type
 @pytest.mark.parametrize("probes", ["rademacher", "gaussian"])
 def test_probes_are_born_sharded(axis_type, probes):
@@ -133,6 +134,7 @@ ON_A_NETWORK = {
 }
 
 
+@pytest.mark.slow_after_first
 @each_axis_type
 @pytest.mark.parametrize("name", ON_A_NETWORK)
 def test_a_tensor_parallel_network(axis_type, name):
@@ -145,6 +147,7 @@ def test_parameters_and_batch_split_over_one_axis(name):
     run_sharded(ON_A_NETWORK[name], "Auto", NETWORK, ((P(None, "x"), P("x")), P("x"), P("x")))
 
 
+@pytest.mark.slow_after_first
 @each_axis_type
 @pytest.mark.parametrize("transform", ["hessian_diag", "ggn_diag", "exact_ggn_diag"])
 def test_a_data_parallel_batch(axis_type, transform):
@@ -161,6 +164,7 @@ def test_a_data_parallel_batch(axis_type, transform):
     run_sharded(fn, axis_type, NETWORK, ((P(), P()), P("x"), P("x")))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("check_vma", [True, False])
 def test_a_network_diagonal_as_each_replicas_curvature(check_vma):
     exact = jd.exact_ggn_diag(lambda p, x: jnp.tanh(x @ p[0] + p[0][:1]) @ p[1], CROSS_ENTROPY)
