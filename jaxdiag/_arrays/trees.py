@@ -232,7 +232,7 @@ def split_like(vector: Any, like: PyTree) -> PyTree:
     return treedef.unflatten(x.reshape(spec.shape) for x, spec in zip(parts, specs, strict=True))
 
 
-def unzip(fn: Callable[..., tuple[Any, Any]], *trees: PyTree) -> tuple[PyTree, PyTree]:
+def unzip(fn: Callable[..., tuple[Any, ...]], *trees: PyTree) -> tuple[PyTree, PyTree]:
     """`jax.tree.map` for a function with two results."""
     both = jax.tree.map(fn, *trees)
     first, second = (jax.tree.map(lambda _, pair, i=i: pair[i], trees[0], both) for i in (0, 1))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import factorizations, folds, stacks, trees
+from jaxdiag._arrays import factorizations, folds, sharding, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.auto_factored import GROUP, AutoFactor, AutoRoot, pilot_size
@@ -110,7 +110,10 @@ class Auto(Deflating):
             columns = sketcher.columns(sketch, signs, half, sketcher.split)
             sketch = sketcher.orthonormalize(sketch, columns, half).traced()
             # Products with the adjoint are of no use to the others, so that choice is final.
-            deflates = self._prefers_adjoint(*jax.lax.stop_gradient((columns, sketch.basis)), half)
+            known = jax.lax.stop_gradient((columns, sketch.basis))
+            deflates = self._prefers_adjoint(
+                *known, half, sharding.has_mesh(sketcher.products.like)
+            )
             return sketch, deflates | (sketch.num_coimages > 0)
 
         def spend_half(done: jax.Array, state: tuple[Sketch, jax.Array]) -> tuple[Any, Any]:
@@ -158,7 +161,9 @@ class Auto(Deflating):
         samples, is_psd = nystrom_samples(columns, core)
         return samples, is_psd & (self.psd is not False)
 
-    def _prefers_adjoint(self, columns: Columns, basis: Basis, count: Count) -> jax.Array:
+    def _prefers_adjoint(
+        self, columns: Columns, basis: Basis, count: Count, is_split: bool
+    ) -> jax.Array:
         """Compares the variances of the samples ωᵢ ⊙ (A − Âᵢ)ωᵢ of four kinds of Âᵢ.
 
         For each there is a B = root rootᴴ, such that (A − Âᵢ)ωᵢ = Y B eᵢ / Bᵢᵢ.
@@ -194,7 +199,9 @@ class Auto(Deflating):
             sums, squares = trees.unzip(
                 lambda x: folds.sums((x, trees.abs_squared(x)), (0,)), samples
             )
-            of_sums, of_all = folds.totals(jax.tree.map(trees.abs_squared, sums), squares)
+            both = jax.tree.map(trees.abs_squared, sums), squares
+            # A loop's state has no mesh in its type, so `folds` cannot see that it is split.
+            of_sums, of_all = map(trees.total, both) if is_split else folds.totals(*both)
             return jnp.fmax(1 - of_sums / (count * of_all), _ROUNDING)
 
         squares = trees.abs_squared(residuals).sum((1, 2)) * jax.vmap(spread_share)(

@@ -83,7 +83,10 @@ def _least_shifted_cholesky(core: jax.Array) -> tuple[jax.Array, jax.Array, jax.
         successes = jnp.where(jnp.isnan(triangle[-1, -1]), 0, successes + 1)
         return triangle.T, jnp.stack([successes, 2 * ridge, most])
 
-    start = np.eye(len(core), dtype=core.dtype), jnp.stack([jnp.zeros_like(noise), noise / 2, most])
+    start: Any = (
+        np.eye(len(core), dtype=core.dtype),
+        jnp.stack([jnp.zeros_like(noise), noise / 2, most]),
+    )
     lower, (successes, ridge, _) = jax.lax.while_loop(
         lambda s: (s[1][0] < 2) & (s[1][1] < s[1][2]), attempt, start
     )

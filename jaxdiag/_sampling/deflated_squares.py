@@ -90,7 +90,8 @@ def weighted_reduce(products: Products) -> Reduce | None:
     factor, reduce = products.operator.parts.factor, reductions.as_function(products.reduction)
     if reduce is None or factor is None or factor.weights is None:
         return reduce
-    weights = factor.weights()
+    # Near 1, since the result is squared. `weighted` takes the gain out again.
+    weights = trees.multiply(factor.weights(), trees.unit_gain(factor.weights()))
     return lambda squares: reduce(trees.conj_multiply(weights, squares))
 
 
@@ -104,4 +105,5 @@ def weighted(result: Deflated, products: Products) -> Deflated:
         diag=trees.conj_multiply(weights, result.diag),
         stderr=trees.conj_multiply(weights, result.stderr),
         deviations=jax.vmap(lambda column: trees.conj_multiply(weights, column))(result.deviations),
+        shared=trees.divide(result.shared, trees.unit_gain(weights)),
     )

@@ -50,7 +50,9 @@ def _steps(shape: tuple[int, ...], count: int) -> tuple[int, ...]:
     for axis in order:
         steps = np.array([1]) if axis == order[0] else tried
         own = _spectrum(shape[axis], count, spacing)[steps[:, None] * waves % count]
-        best = np.argsort(spectra @ own.T, axis=None, kind="stable")[:_BEAM]
+        # Rounded, or mirrored lattices would be told apart by the processor's last digits.
+        weights = (spectra @ own.T / count).round(10)
+        best = np.argsort(weights, axis=None, kind="stable")[:_BEAM]
         kept, step = np.divmod(best, len(steps))
         choices, spectra = np.c_[choices[kept], steps[step]], spectra[kept] * own[step]
     return tuple(int(step) for step in choices[0][np.argsort(order)])

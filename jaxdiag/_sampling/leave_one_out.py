@@ -105,7 +105,7 @@ def pool(
         share = jnp.where(is_valid, _ratio(hidden + ss - sp, apart + hidden).clip(0, 1), 1)
     else:
         share = trees.nan_unless(is_valid, jnp.ones_like(ss)) - 1
-    share, count = lax.optimization_barrier(share), columns.count
+    share, count = lax.optimization_barrier(share), columns.num_used
 
     def blended(sample: jax.Array, plain: jax.Array) -> jax.Array:
         weight, gain = share.astype(sample.dtype), columns.gain.astype(sample.dtype)
@@ -153,7 +153,7 @@ def _moments(samples: Stack, columns: Columns) -> tuple[list[PyTree], list[PyTre
         return [jax.tree.map(lambda _, own, i=i: own[i], samples, found) for i in range(len(parts))]
 
     both = _with_plain(samples, columns)
-    means = summed(both, columns.used / columns.count)
+    means = summed(both, columns.used / columns.num_used)
     s, p = _gaps(both, means)
     return means, summed(
         jax.tree.map(jnp.real, trees.conj_multiply([s, s, p], [s, p, p])), columns.used

@@ -68,8 +68,7 @@ class Columns(NamedTuple):
         )
 
     @property
-    def count(self) -> jax.Array:
-        """Of the columns in use."""
+    def num_used(self) -> jax.Array:
         return jnp.asarray(self.stop - self.first, self.gain.dtype)
 
     @property

@@ -57,7 +57,8 @@ def spread_colors(links: Any, count: int) -> np.ndarray:
     # The best-connected go first, while most colours are still free.
     order = np.argsort(-(np.log2(degrees).round() + rng.random(size)))
     for sweep, share in enumerate(_SWEEPS if size > _SMALL_GRAPH else (1.0, 1.0, *_SWEEPS)):
-        worst = np.argsort(-crowding)[: int(share * size) + 1]
+        # Stable, or ties would fall as the processor sorts them.
+        worst = np.argsort(-crowding, kind="stable")[: int(share * size) + 1]
         nodes = rng.permutation(worst) if sweep else order
         for batch in np.array_split(nodes, min(_BATCHES, len(nodes))):
             place(np.sort(batch))

@@ -61,6 +61,12 @@ def inverse_of(matrix):
             "Auto's factor, of low rank", jd.Auto(), *square_of(with_spectrum(0.9 ** np.arange(N)))
         ),
         case("a root's colours", jd.RowNorms(), *inverse_of(CHAIN)),
+        case(
+            "a root with weights",
+            jd.RowNorms(deflate=True),
+            lambda: 30 * inverse_of(SPREAD)[0](),
+            30 * inverse_of(SPREAD)[1],
+        ),
         case("Auto's root", jd.Auto(), *inverse_of(CHAIN)),
     ],
 )
