@@ -58,9 +58,9 @@ def weigh(stack: Stack, weights: jax.Array) -> Stack:
     )
 
 
-def is_small(stack: Stack) -> bool:
+def is_small(stack: Stack, copies: int = 1) -> bool:
     """Whether a few more copies of it cost less than compiling a loop that avoids them."""
-    return trees.size(stack) <= _LARGEST_SMALL
+    return trees.size(stack) * copies <= _LARGEST_SMALL
 
 
 def sum_products(a: Stack, b: Stack) -> PyTree:

@@ -121,8 +121,9 @@ class Sketcher:
         self._dtype = trees.common_dtype(products.result_specs)
 
     def keep_signs(self) -> None:
-        """Draws the probes now and once, for a loop whose sketch never starts anew."""
-        self._kept_signs = sign_stack(self._draw, 0, self.width)
+        """Draws few probes now and once, for a loop whose sketch never starts anew."""
+        if stacks.is_small(self.products.like, self.width):
+            self._kept_signs = sign_stack(self._draw, 0, self.width)
 
     def empty(self) -> Sketch:
         zero = stacks.in_dtype(trees.zeros(self.products.result_specs), self._dtype)
