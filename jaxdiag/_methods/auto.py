@@ -121,8 +121,9 @@ class Auto(Deflating):
             count = jnp.where(done > 0, 2 * half, jnp.maximum(half, sketch.num_images))
             return sketcher.multiply_either(sketch, signs, count, deflates), deflates
 
-        if isinstance(m, int) and sketcher.products.is_brief and stacks.is_small(signs):
-            sketch, deflates = choose(sketcher.multiply(sketch, signs, half))
+        if sketcher.products.is_brief and stacks.is_small(signs):
+            count = half if isinstance(m, int) else jnp.maximum(half, sketch.num_images)
+            sketch, deflates = choose(sketcher.multiply(sketch, signs, count))
             sketch = sketcher.multiply_either(sketch, signs, 2 * half, deflates)
         else:
             # A loop over the two halves, so that the product is compiled once.
