@@ -29,7 +29,7 @@ class Basis(NamedTuple):
 def orthonormalize(stack: Stack) -> Basis:
     """The stack's largest entry should be near 1."""
     identity = np.eye(stacks.width(stack), dtype=trees.common_dtype(stack))
-    return _cholesky_qr(Basis(stack, identity, identity), None)  # type: ignore[arg-type]
+    return _cholesky_qr(Basis(stack, identity, identity))  # type: ignore[arg-type]
 
 
 @orthonormalize.defjvp
@@ -43,24 +43,29 @@ def _turn_basis(primals: Any, tangents: Any) -> tuple[Basis, Basis]:
 
 def extend(basis: Basis, stack: Stack, is_new: jax.Array) -> Basis:
     """`basis` with the columns of `stack` that are new. The others must be zero."""
-    chosen = jnp.diag(is_new.astype(basis.recipe.dtype))
-    return trees.add(basis, _cholesky_qr(Basis(stack, chosen, chosen), basis))
+    chosen = jnp.where(is_new[None], np.eye(len(is_new), dtype=basis.recipe.dtype), 0)
+    start = Basis(stack, basis.coordinates + chosen, basis.recipe + chosen)
+    grown = _cholesky_qr(start, basis, is_new)
+    return grown._replace(vectors=trees.add(basis.vectors, grown.vectors))
 
 
-def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
+def _cholesky_qr(start: Basis, against: Basis | None = None, is_new: Any = True) -> Basis:
     """Shifted Cholesky QR, repeated until the shift no longer matters."""
     eps = float(jnp.finfo(start.recipe.dtype).eps)
+    is_new = jnp.reshape(is_new, (1, -1))
 
-    def improve(state: tuple[Basis, jax.Array, Any]) -> Any:
-        (vectors, coordinates, recipe), left, earlier = state
+    def improve(state: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:
+        (vectors, coordinates, recipe), left = state
         if against is not None:
             overlaps = stacks.inner(against.vectors, vectors)
             vectors = trees.subtract(vectors, stacks.combine(against.vectors, overlaps))
             recipe = recipe - matmul(against.recipe, overlaps)
-            earlier = earlier + matmul(overlaps, coordinates)
+            coordinates = coordinates + matmul(overlaps, coordinates)
         gram = stacks.inner(vectors, vectors)
         shift = _GRAM_SHIFT * eps * (frobenius(gram) + eps**2)
-        back = jnp.where(np.tri(len(gram), dtype=bool).T, cholesky(shifted(gram, shift)), 0)
+        # A shift of 1 leaves an empty column's coordinates and recipe as they are.
+        triangle = cholesky(shifted(gram, jnp.where(is_new, shift, 1)))
+        back = jnp.where(np.tri(len(gram), dtype=bool).T, triangle, 0)
         step = triangular_inverse(back)
         # The new columns' Gram matrix is I minus this times the shift.
         shortfall = matmul(step.conj().T, step)
@@ -68,20 +73,14 @@ def _cholesky_qr(start: Basis, against: Basis | None) -> Basis:
         if against is None:
             is_last |= diagonal(shortfall).real.max() * shift < _LARGEST_SHORTFALL
         left = jnp.where(is_last, 0, left - 1)
-        half = trees.multiply(shortfall, jnp.where(left == 0, shift / 2, 0))
+        half = trees.multiply(shortfall, jnp.where(is_new & (left == 0), shift / 2, 0))
         step, back = matmul(step, shifted(half, 1)), matmul(shifted(-half, 1), back)
         basis = Basis(
             stacks.combine(vectors, step), matmul(back, coordinates), matmul(recipe, step)
         )
-        return basis, left, earlier
+        return basis, left
 
-    state: Any = (
-        start,
-        jnp.int32(_MOST_PASSES),
-        None if against is None else jnp.zeros_like(start.recipe),
-    )
-    basis, _, earlier = lax.while_loop(lambda state: state[1] > 0, improve, state)
-    return basis if against is None else basis._replace(coordinates=basis.coordinates + earlier)
+    return lax.while_loop(lambda state: state[1] > 0, improve, (start, jnp.int32(_MOST_PASSES)))[0]
 
 
 def frobenius(matrix: jax.Array) -> jax.Array:
