@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import factorizations, folds, sharding, stacks, trees
+from jaxdiag._arrays import sharding, stacks, trees
 from jaxdiag._arrays.factorizations import Basis
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._methods.auto_factored import GROUP, AutoFactor, AutoRoot, pilot_size
@@ -18,8 +18,9 @@ from jaxdiag._methods.protocol import Deflating, Method, Request, round_size
 from jaxdiag._methods.squares import MeanSquare
 from jaxdiag._methods.xdiag import xdiag_samples
 from jaxdiag._methods.xnysdiag import nystrom_samples
-from jaxdiag._sampling.approximations import Overlaps, noise_of
+from jaxdiag._sampling.approximations import Overlaps
 from jaxdiag._sampling.coloring import colors_for
+from jaxdiag._sampling.forecast import prefers_adjoint
 from jaxdiag._sampling.leave_one_out import Deflated, Samples, pool
 from jaxdiag._sampling.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag._sampling.tallies import Design
@@ -28,11 +29,6 @@ from jaxdiag.operators._operator import Factor, Operator
 
 # With fewer products there is nothing to choose from.
 _LEAST_TO_CHOOSE = 8
-# A variance that is the difference of two sums is known to this share of them.
-_ROUNDING = 1e-6
-# Enough rows to tell how much of a residual lies on the diagonal.
-_SAMPLED_ROWS = 2**13
-_EXACT_UNITS = 1e3
 
 
 @jax.tree_util.register_dataclass
@@ -109,11 +105,11 @@ class Auto(Deflating):
             sketch = sketcher.measure(sketch)
             columns = sketcher.columns(sketch, signs, half, sketcher.split)
             sketch = sketcher.orthonormalize(sketch, columns, half).traced()
-            # Products with the adjoint are of no use to the others, so that choice is final.
             known = jax.lax.stop_gradient((columns, sketch.basis))
-            deflates = self._prefers_adjoint(
-                *known, half, sharding.has_mesh(sketcher.products.like)
-            )
+            is_split = sharding.has_mesh(sketcher.products.like)
+            may_be_psd = self.psd is not False
+            deflates = prefers_adjoint(*known, half, may_be_psd=may_be_psd, is_split=is_split)
+            # Products with the adjoint are of no use to the others, so that choice is final.
             return sketch, deflates | (sketch.num_coimages > 0)
 
         def spend_half(done: jax.Array, state: tuple[Sketch, jax.Array]) -> tuple[Any, Any]:
@@ -161,61 +157,6 @@ class Auto(Deflating):
     def _with_probes(self, columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
         samples, is_psd = nystrom_samples(columns, core)
         return samples, is_psd & (self.psd is not False)
-
-    def _prefers_adjoint(
-        self, columns: Columns, basis: Basis, count: Count, is_split: bool
-    ) -> jax.Array:
-        """Compares the variances of the samples ωᵢ ⊙ (A − Âᵢ)ωᵢ of four kinds of Âᵢ.
-
-        For each there is a B = root rootᴴ, such that (A − Âᵢ)ωᵢ = Y B eᵢ / Bᵢᵢ.
-        """
-        core = columns.with_probes(columns.images) * columns.used[:, None].astype(
-            basis.recipe.dtype
-        )
-        noise, most = jax.lax.optimization_barrier(jnp.stack(noise_of(core)))
-        root = factorizations.triangular_inverse(
-            factorizations.cholesky(factorizations.shifted(core, 16 * noise))
-        )
-        # Nyström's root is triangular, so it also holds that of the first half of the probes.
-        roots = jnp.stack([root, root, basis.recipe, np.eye(len(core), dtype=core.dtype)])
-        counts = jnp.right_shift(count, np.array([1, 0, 0, 0], np.int32)).astype(columns.gain.dtype)
-        roots = jnp.where(
-            np.arange(len(core), dtype=counts.dtype)[None, None] < counts[:, None, None], roots, 0
-        )
-        duals = jnp.einsum("cij,ckj->cik", roots.conj(), roots, precision="highest")
-        lengths = factorizations.diagonal(duals)[:, :, None]
-        # Row i holds residual i's coordinates in the basis.
-        residuals = jnp.einsum(
-            "cik,lk->cil",
-            duals / jnp.where(lengths == 0, 1, lengths),
-            basis.coordinates,
-            precision="highest",
-        )
-
-        # What lies on the residual's diagonal is the samples' mean, and adds no variance.
-        signs, vectors = stacks.thinned((columns.signs, basis.vectors), 2 * _SAMPLED_ROWS)
-
-        def spread_share(residual: jax.Array, count: jax.Array) -> jax.Array:
-            samples = trees.conj_multiply(signs, stacks.combine(vectors, residual.T))
-            sums, squares = trees.unzip(
-                lambda x: folds.sums((x, trees.abs_squared(x)), (0,)), samples
-            )
-            both = jax.tree.map(trees.abs_squared, sums), squares
-            # A loop's state has no mesh in its type, so `folds` cannot see that it is split.
-            of_sums, of_all = map(trees.total, both) if is_split else folds.totals(*both)
-            return jnp.fmax(1 - of_sums / (count * of_all), _ROUNDING)
-
-        squares = trees.abs_squared(residuals).sum((1, 2)) * jax.vmap(spread_share)(
-            residuals, counts
-        )
-        earlier, now, deflated, plain = squares / (counts * (counts - 1))
-        # Each doubling of the probes is expected to gain as much as the last did, or 2 at least.
-        nystrom = jnp.where(
-            (most > 0) & (self.psd is not False), now * jnp.fmin(now / earlier, 0.5), jnp.inf
-        )
-        # Near rounding no prediction holds, and Nyström's result rounds less.
-        is_exact = nystrom < plain * (_EXACT_UNITS * float(jnp.finfo(plain.dtype).eps)) ** 2
-        return (deflated < jnp.fmin(nystrom, plain / 2)) & ~is_exact
 
 
 def _with_factor(operator: Operator, factor: Factor, request: Request) -> tuple[Method, Operator]:
