@@ -95,6 +95,11 @@ def matmul(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.matmul(a, b, precision="highest")
 
 
+def column_dots(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The inner products of matching columns of two small matrices."""
+    return jnp.sum(a.conj() * b, 0)
+
+
 def in_dtype(tree: PyTree, dtype: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf.astype(dtype), tree)
 

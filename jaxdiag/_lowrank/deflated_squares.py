@@ -8,8 +8,7 @@ orthogonal to those of F (I − Pᵢ), so
 is unbiased for diag(F Fᴴ) and never negative. Here Pᵢ = Q (I − sᵢ sᵢᴴ) Qᴴ, for an orthonormal basis
 Q of a sketch and the downdate vector sᵢ that removes probe i from it.
 
-The estimator is due to Epperly (2025). The groups of probes and the accuracy check are jaxdiag's
-own.
+The estimator is due to Epperly (2025). The accuracy check is jaxdiag's own.
 
 https://arxiv.org/abs/2512.15929
 """
@@ -19,9 +18,11 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._lowrank import factorizations, groups, leave_two_out
+from jaxdiag._lowrank import factorizations, leave_two_out
+from jaxdiag._lowrank.colored import amplified_noise
 from jaxdiag._lowrank.factorizations import Basis
 from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
+from jaxdiag._lowrank.nystrom import downdate_vectors
 from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.reductions import Reduce
@@ -32,66 +33,47 @@ _LARGEST_BIAS = 1e-3
 
 
 def deflated_squares(
-    columns: Columns, basis: Basis, projected: Stack, reduce: Reduce | None, group: int = 1
+    columns: Columns, basis: Basis, projected: Stack, reduce: Reduce | None
 ) -> Deflated:
-    """The XRowNorm estimate, from F Ω in `columns` and F Q times `columns.scale` in `projected`.
-
-    Each `group` consecutive probes are left out together and give one sample.
-    """
-    s = groups.downdate_vectors(basis.r_inverse, group)
-    overlaps = stacks.inner(basis.q, trees.cast_like(columns.omega, basis.q))
-    kept = overlaps - stacks.matmul(s, groups.within(stacks.matmul(s.conj().T, overlaps), group))
+    """The XRowNorm estimate, from F Ω in `columns` and F Q times `columns.scale` in `projected`."""
+    s, _ = downdate_vectors(basis.r_inverse)
+    overlaps = columns.overlaps(basis.q)
+    kept = overlaps - s * stacks.column_dots(s, overlaps)[None]
     residuals = trees.subtract(
         trees.multiply(columns.y, columns.scale), stacks.combine(projected, kept)
     )
 
     def squares(stack: Stack) -> Stack:
-        return groups.sums(jax.tree.map(trees.abs_squared, stack), group)
+        return jax.tree.map(trees.abs_squared, stack)
 
     def lost(t: jax.Array) -> Stack:
         """What each sample loses if the directions `t` are removed from the basis as well."""
         further = stacks.combine(projected, t)
-        grown = trees.add(residuals, groups.mix(further, t, overlaps, group))
+        grown = trees.add(residuals, stacks.weigh(further, stacks.column_dots(t, overlaps)))
         further, before, after = jax.tree.map(trees.abs_squared, (further, residuals, grown))
         return trees.subtract(trees.add(further, before), after)
 
-    shared = reduce and leave_two_out.covariance(lost, columns.used, s, reduce, group)
+    shared = reduce and leave_two_out.covariance(lost, columns.used, s, reduce)
     varying = trees.subtract(squares(residuals), squares(stacks.combine(projected, s)))
     whole = jax.tree.map(jnp.real, stacks.sum_products(projected, projected))
-    plain = groups.as_columns(squares(columns.y), columns.scale**2, columns, group)
+    plain = columns.of_samples(squares(columns.y), columns.scale**2)
     result = pool(Samples(whole, varying, shared), plain)
     return result._replace(diag=jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), result.diag))
 
 
 def from_symmetric_root(
-    columns: Columns, full_products: Stack, reduce: Reduce | None, group: int = 1
+    columns: Columns, full_products: Stack, reduce: Reduce | None
 ) -> tuple[Deflated, jax.Array]:
     """XRowNorm for a symmetric root S of A, and whether the result is accurate.
 
     `columns` holds the root products Y = SΩ, and `full_products` is AΩ = SY. With Y = QR, the
     matrix SQ = AΩR⁻¹ then costs no further product. But R⁻¹ amplifies the errors of inexact
-    products, and squaring turns them into a bias. ΩᴴAΩ would be Hermitian without those errors, so
-    its asymmetry measures them.
+    products, and squaring turns them into a bias.
     """
     basis = factorizations.orthonormalize(trees.multiply(columns.y, columns.scale))
     r_inverse = columns.scaled(columns.scaled(basis.r_inverse))
-    result = deflated_squares(
-        columns, basis, stacks.combine(full_products, r_inverse), reduce, group
-    )
-
-    core = columns.scaled(
-        columns.scaled(stacks.inner(trees.cast_like(columns.omega, full_products), full_products))
-    )
-    # The error of a product grows with the norm of its probe, and masked probes differ in norm, so
-    # the asymmetry is measured for probes of unit norm.
-    counts = jax.tree.map(lambda g: (g != 0).sum(range(1, g.ndim)), columns.omega)
-    lengths = jnp.sqrt(
-        jnp.maximum(sum(jax.tree.leaves(counts)), 1).astype(columns.scale.dtype)
-    ).astype(core.dtype)
-    noise = factorizations.frobenius(
-        (core - core.conj().T) / lengths[None] / lengths[:, None]
-    ) / len(core)
-    spurious = (noise * factorizations.frobenius(basis.r_inverse * lengths[:, None])) ** 2
+    result = deflated_squares(columns, basis, stacks.combine(full_products, r_inverse), reduce)
+    spurious = amplified_noise(columns.omega, full_products, columns.scale, basis.r_inverse)
     scaled = trees.multiply(jax.lax.stop_gradient(result.diag), columns.scale**2)
     reciprocals = trees.total(jax.tree.map(lambda d: jnp.where(d > 0, 1 / d, 0), scaled))
     return result, spurious * reciprocals <= _LARGEST_BIAS

@@ -17,7 +17,6 @@ import numpy as np
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._lowrank import factorizations, groups
 from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._sampling.reductions import Reduce
 
@@ -28,58 +27,43 @@ _LEAST_APART = 1e-5
 
 
 def of_products(
-    columns: Columns, left: Stack, right: Stack, s: jax.Array, reduce: Reduce, group: int = 1
+    columns: Columns, left: Stack, right: Stack, s: jax.Array, reduce: Reduce
 ) -> PyTree:
     """The covariance for Âᵢ = `left` (I − sᵢ sᵢᴴ) `right`ᴴ, where sᵢ is column i of `s`."""
     omega = trees.cast_like(columns.omega, left)
     overlaps = stacks.inner(right, omega)
 
     def lost(t: jax.Array) -> Stack:
-        probed = groups.mix(omega, overlaps, t, group)
+        probed = stacks.weigh(omega, stacks.column_dots(overlaps, t))
         return trees.conj_multiply(
             trees.subtract(stacks.combine(right, t), probed), stacks.combine(left, t)
         )
 
-    return covariance(lost, columns.used, s, reduce, group)
+    return covariance(lost, columns.used, s, reduce)
 
 
 def covariance(
-    lost: Callable[[jax.Array], Stack],
-    used: jax.Array,
-    s: jax.Array,
-    reduce: Reduce,
-    group: int,
+    lost: Callable[[jax.Array], Stack], used: jax.Array, s: jax.Array, reduce: Reduce
 ) -> PyTree:
-    """The mean of Dᵢⱼ Dⱼᵢ after `reduce`, over pairs of groups that are both in use.
+    """The mean of Dᵢⱼ Dⱼᵢ after `reduce`, over pairs of probes that are both in use.
 
-    `lost(t)` gives each probe's part of Dᵢⱼ, where the columns of `t` are the directions that
-    leaving out the partner j removes in addition to the downdate vectors `s`.
+    `lost(t)` gives each probe's Dᵢⱼ, where the columns of `t` are the directions that leaving out
+    the partner j removes in addition to the downdate vectors `s`.
     """
-    count, used = len(s) // group, used[::group]
+    count = len(s)
 
     def with_partners(flips: jax.Array) -> tuple[PyTree, jax.Array]:
-        # XOR with a constant pairs the groups off: if j is the partner of i, then i is that of j.
+        # XOR with a constant pairs the probes off: if j is the partner of i, then i is that of j.
         others = np.arange(count, dtype=np.int32) ^ flips
         partners = jnp.minimum(others, count - 1)
         both = used * used[partners] * (others < count)
-        theirs = s.reshape(-1, count, group)[:, partners].reshape(s.shape)
-        losses = jax.vmap(reduce)(
-            groups.sums(lost(_orthonormalize_against(theirs, s, group)), group)
-        )
+        t = s[:, partners] - s * stacks.column_dots(s, s[:, partners])[None]
+        squares = trees.abs_squared(t).sum(0, keepdims=True)
+        t = t * jax.lax.rsqrt(jnp.maximum(squares, _LEAST_APART)).astype(t.dtype)
+        losses = jax.vmap(reduce)(lost(t))
         pairs = trees.conj_multiply(stacks.weigh(losses, both), trees.take(losses, partners))
         return jax.tree.map(lambda x: x.real.sum(0), pairs), both.sum()
 
     flips = jnp.arange(1, _MOST_PARTNERS + 1, dtype=jnp.int32)
     sums, counts = jax.lax.map(with_partners, flips)
     return trees.divide(jax.tree.map(lambda x: x.sum(0), sums), jnp.maximum(counts.sum(), 1))
-
-
-def _orthonormalize_against(theirs: jax.Array, own: jax.Array, group: int) -> jax.Array:
-    """Orthonormalizes each group of columns of `theirs` against the same group of `own`."""
-    t = theirs - groups.mix(own.T, own, theirs, group).T
-    if group == 1:
-        squares = trees.abs_squared(t).sum(0, keepdims=True)
-        return t * jax.lax.rsqrt(jnp.maximum(squares, _LEAST_APART)).astype(t.dtype)
-    gram = groups.within(stacks.matmul(t.conj().T, t), group)
-    triangle = jax.scipy.linalg.cholesky(factorizations.shifted(gram, _LEAST_APART))
-    return stacks.matmul(t, factorizations.triangular_inverse(triangle))

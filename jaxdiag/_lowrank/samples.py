@@ -6,7 +6,6 @@ Epperly, Tropp and Webber (2024), https://arxiv.org/abs/2301.07825
 """
 
 import jax
-import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
@@ -31,7 +30,7 @@ def xdiag_samples(columns: Columns, basis: Basis, z: Stack, overlaps: Overlaps) 
     qs = stacks.combine(basis.q, memory.after(s, zs, common))
     downdates = memory.materialize(trees.conj_multiply(zs, qs))
     # In the basis Q, column i of `kept` is Âᵢωᵢ and column i of `overlaps.forward` is Aωᵢ.
-    kept = overlaps.backward - s * jnp.sum(s.conj() * overlaps.backward, 0, keepdims=True)
+    kept = overlaps.backward - s * stacks.column_dots(s, overlaps.backward)[None]
     residuals = stacks.combine(basis.q, memory.after(overlaps.forward - kept, downdates))
     varying = trees.subtract(trees.conj_multiply(columns.omega, residuals), downdates)
     covariance = columns.reduce and leave_two_out.of_products(

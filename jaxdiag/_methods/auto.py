@@ -1,4 +1,11 @@
-"""Chooses between Hutchinson, XNysDiag and XDiag from the products that they have in common."""
+"""`Auto`: the estimator that uses all that an operator knows.
+
+a symmetric root          colored probes, plain and deflated squares    auto_colored.py
+another factor            its squares, or XNysDiag                      auto_factored.py
+the program of a loss     term by term                                  auto_terms.py
+a pattern or a grid       colored probes, plain and deflated            auto_colored.py
+nothing                   Hutchinson, blended with XNysDiag or XDiag    here
+"""
 
 import dataclasses
 from typing import ClassVar
@@ -14,18 +21,14 @@ from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
 from jaxdiag._lowrank.nystrom import Overlaps
 from jaxdiag._lowrank.samples import nystrom_samples, xdiag_samples
 from jaxdiag._lowrank.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._methods.auto_factored import GROUP, AutoFactor, AutoRoot, pilot_size
+from jaxdiag._methods.auto_colored import AutoColors, AutoRoot
+from jaxdiag._methods.auto_factored import for_factor
 from jaxdiag._methods.auto_terms import AutoTerms
-from jaxdiag._methods.colored import OwnColors
-from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Deflating, Method, Request, round_size
-from jaxdiag._methods.squares import MeanSquare
-from jaxdiag._sparsity.colored_probes import Schedule
-from jaxdiag._sparsity.coloring import colors_for
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._operator import Operator
-from jaxdiag.operators._parts import Factor
+from jaxdiag.operators._parts import has_neighbors
 
 # With fewer products there is nothing to choose from.
 _LEAST_TO_CHOOSE = 8
@@ -34,23 +37,23 @@ _LEAST_TO_CHOOSE = 8
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Auto(Deflating):
-    r"""Chooses a method from what the operator knows, and from the data.
+    r"""The most accurate estimator for what the operator knows of itself.
 
     On the Hessian of a loss, it reads the loss's program. Penalties, and sums over examples of a
     generalized linear model, are exact. Other sums over examples get `m` samples for each example,
     as in `model_hessian_diag`, with no bias and in memory that does not grow with `m`. Terms whose
     examples interact share `m` products, as below.
 
-    If the operator knows its factor, an eighth of the products choose between `RowNorms` with
-    colors and with deflation, and no entry is negative. Where the factor cannot be had, the same
-    products serve as plain ones.
+    If the operator has a square root, a sparsity pattern or a grid, it draws one probe for each of
+    nearly `m` colors. The products give two estimates: that of `RowNorms` or `Probing`, and one
+    that also deflates the dominant eigenvalues. Each entry is a blend of the two, weighted by their
+    variances. With a root or any other factor, no entry is negative. With a root, the blend has a
+    bias of under 1% at `m=64`, which its error bars include and `merge` does not reduce.
 
-    Otherwise it is about the best of `Hutchinson`, `XNysDiag` and `XDiag`. The first half of the
-    products serves all three, and predicts each one's error. The second half goes to the adjoint
-    if `XDiag` looks best, and otherwise to more probes. The result is
-    $(1 - \beta)\,\hat d_\text{sketch} + \beta\,\hat d_\text{Hutchinson}$, for the $\beta$ with the
-    least estimated variance. Choosing from the data brings a bias, which is small beside the
-    error. It holds $O(nm)$ numbers, and is exact when $m \ge n$.
+    With no such structure, it blends `Hutchinson` with `XNysDiag`, or with `XDiag` if the first
+    half of the products predict that the adjoint is worth the second half.
+
+    It holds about $4nm$ numbers, and is exact when $m \ge n$.
 
     Args:
         psd: Whether the operator is positive semidefinite. `None` asks the operator, and if that
@@ -63,12 +66,13 @@ class Auto(Deflating):
         Array([1., 2., 3.], dtype=float32)
 
     Reference:
-        Those of `Hutchinson` and `XDiag`. The rule for choosing is jaxdiag's own.
+        Those of `Hutchinson` and `XDiag`. The blend is jaxdiag's own.
     """
 
     psd: bool | None = dataclasses.field(default=None, metadata={"static": True})
 
     falls_back: ClassVar[bool] = True
+    reads_pattern: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.psd not in (None, True, False):
@@ -79,18 +83,31 @@ class Auto(Deflating):
 
     def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
         factor, m, size = operator.parts.factor, request.budget, trees.size(operator.like)
-        # To a tolerance in the 2-norm, a sketch that keeps growing does better than rounds.
-        is_wanted = request.per_entry if request.has_tolerance else m < size
-        if factor and factor.pays and is_wanted and self.psd is not False:
-            return _with_factor(operator, factor, request)
+        factor = factor if factor and factor.pays and self.psd is not False else None
         # On the way to a tolerance, a round must fit beside the exact diagonal, if that does.
         is_large = m < size or (request.has_tolerance and round_size(request) < min(size, m - size))
+        is_wanted = is_large or (request.per_entry and round_size(request) < size)
+        if factor and factor.root and is_wanted and m > 1:
+            (noise,) = factor.product.argument_specs
+            return AutoRoot.of(noise, operator.pattern, request, factor), operator.bare()
+        # To a tolerance in the 2-norm, a sketch that keeps growing does better than squares.
+        if factor and (request.per_entry if request.has_tolerance else m < size):
+            return for_factor(operator, factor, request)
         loss = operator.parts.loss
         if loss and is_large and (by_terms := AutoTerms.of(loss, Auto(self.psd), request)):
             return by_terms, operator.bare()
         if m < min(_LEAST_TO_CHOOSE, size):
             return Hutchinson(), operator.bare()
+        if is_large and has_neighbors(operator.parts):
+            return self._with_colors(operator, request)
         return self, self._on_products(operator)
+
+    def _with_colors(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
+        is_psd = operator.psd if self.psd is None else self.psd
+        bare = Auto._on_products(self, operator)
+        adjoint = not is_psd and bool(bare.symmetric or bare.parts.adjoint)
+        options = self.psd is not False, adjoint
+        return AutoColors.of(operator.like, operator.pattern, request, *options, even=adjoint), bare
 
     def _on_products(self, operator: Operator) -> Operator:
         if operator.symmetric or self.psd:
@@ -153,25 +170,3 @@ class Auto(Deflating):
     def _with_probes(self, columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
         samples, is_psd = nystrom_samples(columns, core)
         return samples, is_psd & (self.psd is not False)
-
-
-def _with_factor(operator: Operator, factor: Factor, request: Request) -> tuple[Method, Operator]:
-    size, (noise,) = round_size(request), factor.product.argument_specs
-    if trees.size(operator.like) <= size:
-        return Exact(), operator.bare()
-    if factor.root:
-        block = pilot_size(size) if size >= _LEAST_TO_CHOOSE else 0
-        size -= size % (block or 1)
-        schedule = Schedule.within(size, noise)
-        colors, groups = (colors_for(operator.pattern, noise, n) for n in (schedule.colors, GROUP))
-        return AutoRoot(size, factor, colors, groups, schedule, block), operator.bare()
-    if trees.size(noise) <= size:
-        return Exact(squares=True), Operator.of(factor.product)
-    if size < _LEAST_TO_CHOOSE:
-        return MeanSquare(), Operator.of(factor.product)
-    squares: Method = MeanSquare()
-    if factor.pattern:
-        schedule = Schedule.within(rest := size - pilot_size(size), noise)
-        colors = colors_for(factor.pattern, noise, schedule.colors)
-        squares = OwnColors(rest, colors, schedule, True, factor.bias)
-    return AutoFactor(size, factor, squares), operator.bare()

@@ -50,9 +50,8 @@ class AutoTerms(Rounds):
         if (remainder := hessian.remainder()) is None:
             return cls(m, structured, None, None)
         matrix = Operator.of(remainder.product, symmetric=True)
-        return cls(
-            m, structured, remainder, general.prepare(matrix, Request(m, request.with_error))[0]
-        )
+        method, _ = general.prepare(matrix, Request(m, request.with_error))
+        return cls(m, structured, remainder, method)
 
     def diagonal(self, sampler: Sampler, m: int) -> PyTree:
         exact, replicates = staging.stage(self.structured)(sampler.spare_key(0))

@@ -91,7 +91,7 @@ class Colored(Averaging):
         size = round_size(request)
         if trees.size(like) <= (size if request.has_tolerance else request.budget):
             return Exact(self.squares)
-        schedule = Schedule.within(size, like)
+        schedule = Schedule.within(size, like, pattern)
         return OwnColors(
             size, colors_for(pattern, like, schedule.colors), schedule, self.squares, bias
         )
@@ -141,9 +141,8 @@ class OwnColors(Rounds):
 
     def one_round(self, sampler: Sampler, first: Any) -> Summary:
         schedule = self.schedule
-        colors = schedule.rotated(
-            self.colors.arrays(sampler.like, schedule.colors), sampler.spare_key(first)
-        )
+        colors = self.colors.arrays(sampler.like, schedule.colors)
+        colors = schedule.shuffled(colors, schedule.colors, sampler.spare_key(first))
 
         def contribution(number: jax.Array) -> Accumulator:
             probe = schedule.mask(sampler.probe(first + number), colors, number)

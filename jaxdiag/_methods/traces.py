@@ -17,8 +17,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._arrays.stacks import Stack, matmul
-from jaxdiag._lowrank import factorizations, groups
+from jaxdiag._arrays.stacks import Stack, column_dots, matmul
+from jaxdiag._lowrank import factorizations
 from jaxdiag._lowrank.factorizations import Basis
 from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
 from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, nystrom
@@ -99,15 +99,15 @@ def _two_sided(columns: Columns, basis: Basis, aq: Stack) -> Samples:
     # If A has low rank, QᴴQ need not be I, so the trace terms use the actual Gram matrix.
     gram = stacks.inner(basis.q, basis.q)
     overlaps = stacks.inner(basis.q, trees.cast_like(columns.omega, basis.q))
-    kept = overlaps - s * _dots(s, overlaps)[None]
+    kept = overlaps - s * column_dots(s, overlaps)[None]
 
     def along(matrix: jax.Array) -> jax.Array:
-        return _dots(s, matmul(matrix, s))
+        return column_dots(s, matmul(matrix, s))
 
     known = along(matmul(gram, core) + matmul(core, gram) - 2 * core) - along(gram) * along(core)
-    forms = _plain_forms(columns) + _dots(kept, matmul(core, kept) - basis.r)
-    forms -= _dots(columns.with_probes(aq), kept)
-    lengths = _size(columns) - _dots(kept, kept).real
+    forms = _plain_forms(columns) + column_dots(kept, matmul(core, kept) - basis.r)
+    forms -= column_dots(columns.with_probes(aq), kept)
+    lengths = _size(columns) - column_dots(kept, kept).real
     common = 2 * jnp.trace(core) - jnp.trace(matmul(gram, core))
     return Samples(common, known + _controlled(forms, lengths, columns))
 
@@ -117,7 +117,7 @@ def _nystrom(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
     root, s, h, is_psd = nystrom(core, columns.used)
     factor = stacks.combine(columns.y, columns.scaled(root))
     gram = stacks.inner(factor, factor)
-    forms = h.astype(core.dtype) * _dots(core, matmul(root, s))
+    forms = h.astype(core.dtype) * column_dots(core, matmul(root, s))
 
     # A − Âᵢ vanishes on the other probes, so it acts only on the part of ωᵢ orthogonal to them.
     omega = stacks.weigh(stacks.in_dtype(columns.omega, columns.scale.dtype), columns.used)
@@ -125,7 +125,7 @@ def _nystrom(columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
     _, lengths = downdate_vectors(
         factorizations.triangular_inverse(jax.scipy.linalg.cholesky(overlaps))
     )
-    varying = _controlled(forms, lengths**2, columns) - _dots(s, matmul(gram, s))
+    varying = _controlled(forms, lengths**2, columns) - column_dots(s, matmul(gram, s))
     return Samples(jnp.trace(gram), varying), is_psd
 
 
@@ -143,7 +143,7 @@ def _controlled(forms: jax.Array, squares: jax.Array, columns: Columns) -> jax.A
 
 
 def _pool(samples: Samples, columns: Columns, **options: Any) -> Deflated:
-    plain = groups.as_columns(_plain_forms(columns), jnp.ones_like(columns.scale), columns)
+    plain = columns.of_samples(_plain_forms(columns), jnp.ones_like(columns.scale))
     result = pool(samples, plain, **options)
     return result._replace(diag=trees.divide(result.diag, columns.scale))
 
@@ -151,10 +151,6 @@ def _pool(samples: Samples, columns: Columns, **options: Any) -> Deflated:
 def _plain_forms(columns: Columns) -> jax.Array:
     """Hutchinson's trace samples ωᵢᴴ A ωᵢ, times `columns.scale`."""
     return columns.scaled(jax.vmap(trees.total)(trees.conj_multiply(columns.omega, columns.y)))
-
-
-def _dots(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.sum(a.conj() * b, 0)
 
 
 def _size(columns: Columns) -> float:

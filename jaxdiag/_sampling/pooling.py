@@ -23,10 +23,16 @@ def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
     def worse(fn: Any, x: jax.Array, y: jax.Array) -> jax.Array:
         return jnp.where(share == 0, x, jnp.where(share == 1, y, fn(x, y)))
 
+    def pooled(x: PyTree, y: PyTree) -> PyTree:
+        """Standard errors add in squares, but the biases in them add as they are."""
+        (noise_a, bias_a), (noise_b, bias_b) = _noise_and_bias(a, x), _noise_and_bias(b, y)
+        noise, bias = blend(jnp.hypot, noise_a, noise_b), blend(jnp.add, bias_a, bias_b)
+        return jax.tree.map(jnp.hypot, noise, bias)
+
     return Summary(
         diag=blend(jnp.add, a.diag, b.diag),
-        stderr=blend(jnp.hypot, a.stderr, b.stderr),
-        error=blend(jnp.hypot, a.error, b.error),
+        stderr=pooled(a.stderr, b.stderr),
+        error=pooled(a.error, b.error),
         num_matvecs=a.num_matvecs + b.num_matvecs,
         error_dof=worse(jnp.minimum, a.error_dof, b.error_dof),
         variance_dof=worse(jnp.minimum, a.variance_dof, b.variance_dof),
@@ -34,6 +40,12 @@ def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
         rounding=blend(jnp.add, a.rounding, b.rounding),
         kind=worse(lambda x, y: Kind.UNBIASED.value | common_traits(x, y), a.kind, b.kind),
     )
+
+
+def _noise_and_bias(summary: Summary, stderr: PyTree) -> tuple[PyTree, PyTree]:
+    ratio = jnp.minimum(summary.rounding * trees.reciprocal(summary.error), 1)
+    ratio = jax.lax.stop_gradient(jnp.where(has(summary.kind, Trait.HAS_BIAS), ratio, 0))
+    return trees.multiply(stderr, jnp.sqrt(1 - ratio**2)), trees.multiply(stderr, ratio)
 
 
 def sum_of_independent(a: Summary, b: Summary) -> Summary:
@@ -63,7 +75,7 @@ def common_traits(a: jax.Array, b: jax.Array) -> jax.Array:
     """Those of a mean of two estimates of these kinds."""
     return (
         a & b & (Trait.NONNEGATIVE | Trait.AT_MOST_ONE).value
-        | (a | b) & (Trait.COLORED | Trait.REDUCED).value
+        | (a | b) & (Trait.COLORED | Trait.REDUCED | Trait.HAS_BIAS).value
     )
 
 
@@ -127,7 +139,7 @@ class Pool(NamedTuple):
 
         stderr = jax.tree.map(of_both, mean.stderr, measured)
         # With every color probed twice, no error is unseen unless its signs agreed by chance.
-        is_seen = has(mean.kind, Trait.COLORED) & (self.done > 1)
+        is_seen = has(mean.kind, Trait.COLORED) & ~has(mean.kind, Trait.HAS_BIAS) & (self.done > 1)
         rounding = 8 * float(jnp.finfo(count.dtype).eps) * trees.norm(mean.diag)
         is_blind = is_seen & (mean.rounding > rounding)
         return mean._replace(

@@ -33,6 +33,8 @@ class Trait(enum.IntFlag):
     AT_MOST_ONE = 32
     # A linear function of the diagonal, so that error_dof is 1.
     REDUCED = 64
+    # The standard errors include a bias. `rounding` is its 2-norm, and it is spread as they are.
+    HAS_BIAS = 128
 
 
 def base_kind(kind: Any) -> Any:
@@ -58,6 +60,22 @@ class Summary(NamedTuple):
 
     def with_trait(self, trait: Trait, holds: Any = True) -> "Summary":
         return self._replace(kind=jnp.where(holds, self.kind | trait.value, self.kind))
+
+    def with_error(self, extra: PyTree) -> "Summary":
+        """With a further, independent error in each entry."""
+        stderr = jax.tree.map(jnp.hypot, self.stderr, extra)
+        return self._replace(stderr=stderr, error=trees.norm(stderr))
+
+    def with_bias(self, bias: PyTree) -> "Summary":
+        """With a further error that pooling will not reduce."""
+        rounding = self.rounding + trees.norm(bias).astype(self.rounding.dtype)
+        return self.with_error(bias)._replace(rounding=rounding).with_trait(Trait.HAS_BIAS)
+
+    def in_types(self, specs: PyTree) -> "Summary":
+        """In the widened dtypes of `specs`, because the branches of a `cond` must agree in them."""
+        like = trees.widen(trees.zeros(specs))
+        stderr = trees.cast_like(self.stderr, jax.tree.map(jnp.real, like))
+        return self._replace(diag=trees.cast_like(self.diag, like), stderr=stderr)
 
 
 def summarize(

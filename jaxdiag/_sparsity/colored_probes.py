@@ -19,18 +19,27 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
+from jaxdiag._sparsity.lattices import hidden_conflicts
+from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._tracing.program import Program
 
-_PRODUCTS_FOR_EACH_REPEAT = 24
+_PRODUCTS_FOR_EACH_REPEAT = 20
+_PRODUCTS_FOR_EACH_PAIR = 16
 # Enough colors are repeated to cover this many entries, using at most a quarter of the products.
-_WANTED_ENTRIES = 64
+_WANTED_ENTRIES = 32
 # The apportioning of the error is only a model, so the degrees of freedom claimed are capped.
 _MOST_DOF = 10.0
 _MOST_ERROR_DOF = 4.0
 _FEW_ENTRIES = 3.0
+# The flatness of Gaussian noise, and of its squares.
+_FLAT, _FLAT_SQUARES = 0.79, 0.45
+# A matrix can be flat and yet be probed exactly, so the variance that flatness implies raises a
+# measured one at most this many times.
+_MOST_RAISED = 16
 # The least weight of the modeled variance in that of a reduction. Without it, a few differences
 # that vanish by chance would make the result look exact.
 _LEAST_MODELED = 0.02
@@ -47,27 +56,64 @@ class Schedule(NamedTuple):
     repeats: int
 
     @classmethod
-    def within(cls, m: int, like: PyTree) -> "Schedule":
-        """Divides `m` products, with a prime number of colors if a suitable one exists.
+    def within(
+        cls, m: int, like: PyTree, pattern: Pattern | None, *, even: bool = False
+    ) -> "Schedule":
+        """Divides `m` products, with an `even` number of colors if that is asked for.
 
-        A vector may be a flattened grid. A prime that does not divide its length shares no factor
-        with the grid's sides, so cyclic colors do not line up from one row to the next.
+        Without a pattern, a vector may be a flattened grid. The number is then prime if it can be,
+        and one whose cyclic colors keep that grid's neighbors apart.
         """
-        lengths = [spec.size for spec in jax.tree.leaves(like) if spec.ndim == 1]
         wanted = min(m * _WANTED_ENTRIES // (trees.size(like) + _WANTED_ENTRIES), m // 4)
-        for count in range(m - max(m // _PRODUCTS_FOR_EACH_REPEAT, wanted, 1), (m - 1) // 2, -1):
-            is_prime = all(count % factor for factor in range(2, math.isqrt(count) + 1))
-            if is_prime and all(length % count or length <= count for length in lengths):
-                return cls(count, m - count)
-        return cls(m - m // 2, m // 2)
+        if even:
+            m, least = m // 2 * 2, 2 * max(m // (2 * _PRODUCTS_FOR_EACH_PAIR), wanted // 2, 1)
+            counts = list(range(m - least, (m - 1) // 2, -2))
+        else:
+            least = max(m // _PRODUCTS_FOR_EACH_REPEAT, wanted, 1)
+            counts = list(range(m - least, (m - 1) // 2, -1)) or [m - m // 2]
+            counts = counts if pattern else list(filter(_is_prime, counts)) or counts
+        lengths = [] if pattern else [x.size for x in jax.tree.leaves(like) if x.ndim == 1]
+        count = min(counts, key=lambda count: sum(hidden_conflicts(n, count) for n in lengths))
+        return cls(count, m - count)
 
-    def rotated(self, colors: PyTree, key: jax.Array) -> PyTree:
-        """Shifts the colors cyclically at random, so that each is equally likely to be repeated."""
+    @property
+    def size(self) -> int:
+        return self.colors + self.repeats
+
+    def times(self, parts: int) -> "Schedule":
+        return Schedule(self.colors * parts, self.repeats * parts)
+
+    def shuffled(self, colors: PyTree, count: int, key: jax.Array) -> PyTree:
+        """Turns `count` colors into this round's, which are as many or a multiple of that.
+
+        They are shifted cyclically at random, so that each is equally likely to be repeated. If
+        their number is even, colors half a cycle apart become the neighbors 2c and 2c + 1.
+        """
+        leaves, treedef = trees.flatten(colors)
         shift = (jax.random.bits(key, dtype=jnp.uint32) % self.colors).astype(jnp.int32)
-        return jax.tree.map(lambda own: (own + shift) % self.colors, colors)
+
+        def shuffle(number: int, own: jax.Array) -> jax.Array:
+            if self.colors > count:
+                part = jax.random.randint(
+                    jax.random.fold_in(key, number), own.shape, 0, self.colors // count, jnp.int32
+                )
+                own = own + count * trees.conform(part, own)
+            own, half = (own + shift) % self.colors, self.colors // 2
+            return own if self.colors % 2 else 2 * (own % half) + own // half
+
+        return treedef.unflatten(shuffle(*item) for item in enumerate(leaves))
+
+    def gaps(self, terms: Stack) -> Stack:
+        """For each repeated color, its first term minus its second."""
+        first, second = slice(self.repeats), slice(self.colors, None)
+        return trees.subtract(trees.take(terms, first), trees.take(terms, second))
 
     def mask(self, omega: PyTree, colors: PyTree, number: Any) -> PyTree:
         return masked(omega, colors, number % self.colors)
+
+
+def _is_prime(count: int) -> bool:
+    return all(count % factor for factor in range(2, math.isqrt(count) + 1))
 
 
 def masked(omega: PyTree, colors: PyTree, color: Any) -> PyTree:
@@ -118,11 +164,15 @@ class Accumulator(NamedTuple):
         return cls._make((*sums, gaps, reduced_sizes))
 
     def summary(
-        self, schedule: Schedule, bias: float, reduction: Program | None, is_nonnegative: Any
+        self, schedule: Schedule, bias: float, reduction: Program | None, squares: bool
     ) -> Summary:
-        summary = self._of_entries(schedule, bias)
-        if reduction is None:
-            return summary.with_trait(Trait.NONNEGATIVE, is_nonnegative)
+        entries = self.of_entries(schedule, squares, bias)
+        return self.reduced(entries, schedule, bias, reduction) if reduction else entries
+
+    def reduced(
+        self, summary: Summary, schedule: Schedule, bias: float, reduction: Program
+    ) -> Summary:
+        """From the `summary` of the entries to that of their reduction."""
         assert self.reduced_sizes is not None
         gaps = reductions.lengths(self.reduced_gaps)
         measured = trees.multiply(gaps, ((schedule.colors / schedule.repeats - 0.5) / 2) ** 0.5)
@@ -144,7 +194,7 @@ class Accumulator(NamedTuple):
         summary = summary._replace(variance_dof=jnp.float32(schedule.repeats))
         return reductions.of_entries(reduction, summary, jax.tree.map(jnp.hypot, stderr, shift))
 
-    def _of_entries(self, schedule: Schedule, bias: float) -> Summary:
+    def of_entries(self, schedule: Schedule, squares: Any, bias: float) -> Summary:
         gap, size, roots = jax.lax.stop_gradient((self.gap, self.size, self.roots))
         entries = max(trees.size(size), 1)
 
@@ -160,27 +210,37 @@ class Accumulator(NamedTuple):
         )
         shares = trees.divide(flatness, jnp.maximum(trees.total(flatness) / entries, 1e-30))
         seen = jax.tree.map(lambda g, s: relative(jnp.abs(g), s) ** 2 / 2, gap, size)
-        total, squares = trees.total(seen), trees.total(jax.tree.map(jnp.square, seen))
+        total, fourth_powers = trees.total(seen), trees.total(jax.tree.map(jnp.square, seen))
         sampled = schedule.colors / max(schedule.repeats, 1)
         # Half of the variance is spread evenly, as a hedge against errors in `shares`.
         variance = total * sampled / entries / 2
-        stderr = jax.tree.map(
-            lambda share, s: jnp.sqrt(variance.astype(s.dtype) * (1 + share) + bias**2) * s,
-            shares,
-            size,
-        )
-        count = total**2 / jnp.where(squares == 0, 1, squares)
-        summary = summarize(
-            self.diag, stderr, schedule.colors + schedule.repeats, Kind.UNBIASED, variance_dof=1
-        )
+
+        def stderr_of(share: jax.Array, flatness: jax.Array, size: jax.Array) -> jax.Array:
+            measured = variance.astype(size.dtype) * (1 + share)
+            # If one eigenvalue dominates, all entries share one error, of which the repeats are
+            # only a few samples. All colors then contribute alike, and the variance is known.
+            unlocalized = jnp.where(
+                squares,
+                1.5 / schedule.colors * jnp.minimum(flatness / _FLAT_SQUARES, 1) ** 3,
+                1.2 / schedule.colors**2 * jnp.minimum(flatness / _FLAT, 1) ** 8,
+            )
+            return jnp.sqrt(unlocalized.clip(measured, _MOST_RAISED * measured) + bias**2) * size
+
+        stderr = jax.tree.map(stderr_of, shares, flatness, size)
+        count = total**2 / jnp.where(fourth_powers == 0, 1, fourth_powers)
+        summary = summarize(self.diag, stderr, schedule.size, Kind.UNBIASED, variance_dof=1)
         error_dof = jnp.minimum(summary.error_dof, _MOST_ERROR_DOF)
         # If the gaps are concentrated in very few entries, the colors that were not repeated may
         # hide larger errors. An allowance for those is added to `rounding`.
         unseen = jnp.where(
             count < _FEW_ENTRIES, trees.norm(size) * (_FEW_ENTRIES * sampled / entries) ** 0.5, 0
         )
-        return summary._replace(
-            error_dof=error_dof,
-            variance_dof=count.clip(1, _MOST_DOF).astype(jnp.float32) * jnp.sqrt(error_dof),
-            rounding=summary.rounding + unseen,
-        ).with_trait(Trait.COLORED)
+        return (
+            summary._replace(
+                error_dof=error_dof,
+                variance_dof=count.clip(1, _MOST_DOF).astype(jnp.float32) * jnp.sqrt(error_dof),
+                rounding=summary.rounding + unseen,
+            )
+            .with_trait(Trait.COLORED)
+            .with_trait(Trait.NONNEGATIVE, squares)
+        )

@@ -26,16 +26,41 @@ _DECAY = 4.0
 # An axis this short is taken to index the components of a field, which are all coupled.
 _SHORT_AXIS = 4
 _MOST_STENCIL_COLORS = 64
+_NEAR_ROWS = 4
+_NEGLIGIBLE_CONFLICT = 0.01
 
 
 def lattice_colors(like: PyTree, count: int) -> PyTree:
     """`count` colors, with steps that spread each of them as evenly as a lattice can."""
     specs, treedef = trees.flatten(like)
-    # Each leaf's colors are offset by its position, so that small leaves get different colors.
-    return treedef.unflatten(
-        (_lattice(spec, _steps(spec.shape, count), [count] * spec.ndim) + first % count) % count
-        for spec, first in zip(specs, trees.starts(specs), strict=True)
-    )
+    shapes, starts = [spec.shape for spec in specs], trees.starts(specs)
+
+    def colors(number: int, spec: jax.ShapeDtypeStruct) -> jax.Array:
+        # Leaves of one shape may be coupled fields on one grid, so they form a further axis.
+        across, *steps = _steps((shapes.count(spec.shape), *spec.shape), count)
+        # Other leaves are offset by their position, so that small ones get different colors.
+        offset = starts[shapes.index(spec.shape)] + across * shapes[:number].count(spec.shape)
+        return (_lattice(spec, steps, [count] * spec.ndim) + offset % count) % count
+
+    return treedef.unflatten(colors(*item) for item in enumerate(specs))
+
+
+def hidden_conflicts(length: int, count: int) -> float:
+    """How badly `count` cyclic colors would suit the grids that a vector of `length` may hold.
+
+    The stride of a grid's axis divides the length. A stride conflicts if it gives one color to
+    nearby entries, and it counts for more the closer its grid is to a square or a cube.
+    """
+    small = [s for s in range(_SHORT_AXIS + 1, math.isqrt(length) + 1) if length % s == 0]
+    total = 0.0
+    for stride in {*small, *(length // s for s in small)}:
+        skew = min(abs(math.log2(stride / length**power)) for power in (1 / 3, 1 / 2, 2 / 3))
+        # The distance from an entry to the nearest one of its color, in the next few rows.
+        offsets = ((rows, stride * rows % count) for rows in range(1, _NEAR_ROWS + 1))
+        nearest = min(math.hypot(rows, min(x, count - x)) for rows, x in offsets)
+        wanted = max(min(math.sqrt(count) / 2, _NEAR_ROWS) - 2 * skew, 1.5)
+        total += max(wanted - nearest, 0) * 4**-skew
+    return total // _NEGLIGIBLE_CONFLICT
 
 
 def stencil_colors(like: PyTree) -> tuple[PyTree, int]:

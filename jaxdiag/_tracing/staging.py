@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._tracing import jaxprs
 from jaxdiag._tracing.program import Code, Program, Step, run_steps, slots_of
@@ -29,6 +31,8 @@ _ENTRYWISE = jaxprs.ENTRYWISE | _RELABELINGS
 _FUSED_IN_ONE_PASS = (_ENTRYWISE - {"reshape"}) | {"pad", "slice"}
 # Above this size, an array that XLA may be able to fuse away (a kernel matrix) is not stored.
 _LARGEST_STORED_BYTES = 2**28
+# For each entry, in one array of a stencil's coefficients.
+_MOST_COEFFICIENTS = 9
 
 
 def stage(program: Program) -> Matvec:
@@ -77,6 +81,30 @@ def is_entrywise(code: Code) -> bool:
     own = [sources[atom] if isinstance(atom, int) else 0 for atom in code.results]
     keeps_leaves = all(bits in (0, 1 << i) for i, bits in enumerate(own))
     return keeps_leaves and all(_acts_entrywise(step.eqn) for step in steps)
+
+
+def may_be_stencil(code: Code) -> bool:
+    """Whether the product holds no matrix, data set or list of edges, and hides nothing.
+
+    What is left is made of shifts, convolutions and transforms, which tend to couple entries that
+    lie close together in the argument. This is a hint: only efficiency may depend on it.
+    """
+    size = sum(math.prod(code.types[slot].shape) for slot in code.argument_slots)
+
+    def is_small(aval: Any) -> bool:
+        is_index = jaxprs.is_array(aval) and jnp.issubdtype(aval.dtype, jnp.integer)
+        return math.prod(aval.shape) <= (size // 2 if is_index else _MOST_COEFFICIENTS * size)
+
+    def is_local(eqn: jaxprs.Equation) -> bool:
+        if eqn.primitive.name != "dot_general":
+            return "callback" not in eqn.primitive.name
+        # A Krylov method multiplies its basis by a vector, but never two matrices, or a full one.
+        shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[union-attr]
+        return min(map(len, shapes)) < 2 and max(map(math.prod, shapes)) < size**2
+
+    return all(is_small(code.types[s]) for s in code.data_slots) and all(
+        map(is_local, code.equations)
+    )
 
 
 def _acts_entrywise(eqn: jaxprs.Equation) -> bool:

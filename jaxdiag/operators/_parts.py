@@ -102,3 +102,10 @@ def check_one_field(parts: Parts) -> None:
             "`A` mixes real and complex leaves in its input and product, so it cannot be applied "
             "twice. Pass a `like` whose leaves are all complex."
         )
+
+
+def has_neighbors(parts: Parts) -> bool:
+    """Whether the operator has a sparsity pattern or a grid, from which to take colors."""
+    leaves = jax.tree.leaves(parts.like)
+    is_grid = len(leaves) == 1 and sum(length > 1 for length in leaves[0].shape) > 1
+    return bool(parts.pattern) or is_grid or staging.may_be_stencil(parts.product.code)
