@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("--per-entry", action="store_true", help="the table of single entries")
     options = parser.parse_args()
     if options.per_entry:
-        per_entry.print_tables(options.paths, options.runs)
+        per_entry.print_table(options.paths, options.runs)
         return
     everything = {}
     timing.print_header("operator", "m", *METHODS, "matfree's best", "Auto over that")

@@ -65,3 +65,11 @@ def preferential_attachment(n: int, edges: int = 3, clustering: float = 0.5, see
         ends += own + [node] * edges
     rows = np.repeat(np.arange(n), [len(others) for others in neighbors])
     return scipy.sparse.csr_array((np.ones(len(rows)), (rows, np.concatenate(neighbors))), (n, n))
+
+
+def with_a_clique(n: int = 300, edges: int = 340, clique: int = 30, seed: int = 0) -> Any:
+    """A random graph, in which the first `clique` nodes are all linked to each other."""
+    links = np.zeros((n, n))
+    links[tuple(np.random.default_rng(seed).integers(n, size=(2, edges)))] = 1
+    links[:clique, :clique] = 1
+    return scipy.sparse.csr_array(((links + links.T) > 0) * (1 - np.eye(n)))

@@ -1,8 +1,7 @@
-"""The relative error of single entries at 64 products, beside matfree's estimators."""
+"""The relative error of single entries at 64 products: `Auto` beside the best named method."""
 
 import functools
 import pathlib
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -11,42 +10,57 @@ import jax
 import jax.numpy as jnp
 import matrices
 import numpy as np
+import pyamg
 import scipy.io
-import scipy.linalg
 import scipy.sparse
 import timing
 from matfree import stochtrace
 
 import jaxdiag as jd
-from jaxdiag.operators import inverse, matrix_function
+from jaxdiag.operators import hessian, inverse, matrix_function
 
 M = 64
 LANCZOS_STEPS = 48
+WITH_A_FACTOR = {"RowNorms": jd.RowNorms(), "deflated RowNorms": jd.RowNorms(deflate=True)}
 
 
 class Case(NamedTuple):
     name: str
     make: Callable[[], Any]
     truth: Callable[[], np.ndarray]
-    x64: bool
+    x64: bool = False
 
 
-def of_inverse(name: str, matrix: Any, x64: bool, make: Any = None) -> Case:
+def of_inverse(name: str, matrix: Any, make: Any = None, x64: bool = False) -> Case:
     make = make or (lambda: inverse(matrix, psd=True))
     return Case(f"inverse of {name}", make, lambda: np.diag(np.linalg.inv(matrix.toarray())), x64)
 
 
-def of_exp(name: str, matrix: Any) -> Case:
+def of_function(name: str, matrix: Any, f: str = "exp") -> Case:
     def truth() -> np.ndarray:
         values, vectors = np.linalg.eigh(matrix.toarray())
-        return vectors**2 @ np.exp(values)
+        return vectors**2 @ getattr(np, f)(values)
 
-    return Case(
-        f"exp({name})",
-        lambda: matrix_function(jnp.exp, matrix, LANCZOS_STEPS, psd=True),
-        truth,
-        True,
-    )
+    def make() -> Any:
+        return matrix_function(getattr(jnp, f), matrix, LANCZOS_STEPS, psd=f == "exp")
+
+    return Case(f"{f}({name})", make, truth)
+
+
+def deblurring(side: int = 48) -> Case:
+    rng = np.random.default_rng(0)
+    image, seen = jnp.asarray(rng.random((2, side, side)))
+    kernel = np.outer(*[np.array([1, 4, 6, 4, 1]) / 16] * 2)
+
+    def loss(x: jax.Array) -> jax.Array:
+        misfit = jax.scipy.signal.convolve2d(x, kernel, "same") - seen
+        edges = (jnp.sqrt(jnp.diff(x, axis=axis) ** 2 + 0.01).sum() for axis in (0, 1))
+        return jnp.sum(misfit**2) + 0.01 * sum(edges)
+
+    def truth() -> np.ndarray:
+        return np.diag(jax.hessian(loss)(image).reshape(side**2, -1))
+
+    return Case("Hessian of a deblurring loss", lambda: hessian(loss, image), truth)
 
 
 def cases(paths: Sequence[pathlib.Path]) -> Iterator[Case]:
@@ -55,88 +69,93 @@ def cases(paths: Sequence[pathlib.Path]) -> Iterator[Case]:
     yield of_inverse(
         "a 15³ grid",
         fields.grid_matrix(shifts),
-        False,
         lambda: inverse(product, like=shifts.shape, psd=True),
     )
     shift = scipy.sparse.diags_array(0.02 + fields.observed((3000,), 0.02, 10))
-    yield of_inverse("a triangulation", fields.triangulation(3000) + shift, False)
+    yield of_inverse("a triangulation", fields.triangulation(3000) + shift)
+    yield of_inverse("a 50² Poisson matrix", pyamg.gallery.poisson((50, 50), format="csr"))
+    for name in ("airfoil", "bar", "knot", "unit_cube"):
+        yield of_inverse(name, pyamg.gallery.load_example(name)["A"])
     for path in paths:
         matrix = scipy.io.mmread(path, spmatrix=False).astype(float)
-        is_psd = matrices.is_psd(matrix.toarray())
-        yield of_inverse(path.stem, matrix, True) if is_psd else of_exp(path.stem, matrix)
-    yield of_exp("preferential attachment", fields.preferential_attachment(2000))
+        if not matrices.is_psd(matrix.toarray()):
+            yield of_function(path.stem, matrix)
+        elif np.linalg.cond(matrix.toarray()) < 5e6:
+            yield of_inverse(path.stem, matrix)
+        else:
+            yield of_inverse(f"{path.stem}, in float64", matrix, x64=True)
+    yield of_function("preferential attachment", fields.preferential_attachment(2000))
+    yield of_function("a graph with a clique", fields.with_a_clique())
+    precision = fields.grid_matrix(0.05 + fields.observed((40, 40), 0.03, 20))
+    yield of_function("a 40² grid", precision, "log")
+    yield deblurring()
 
 
-def matfree(name: str, operator: Any, key: jax.Array) -> jax.Array:
-    """It has no factor of its own, so its row norms get jaxdiag's."""
-    like = jnp.zeros(operator.like.shape, operator.like.dtype)
-    factor = operator.parts.factor.product
-
-    def symmetric(apply: Any) -> Any:
-        return lambda v: jax.lax.custom_linear_solve(
-            lambda x: x, v, lambda _, x: apply(x), symmetric=True
-        )
-
-    root, weights = operator.parts.factor.root, operator.parts.factor.weights
-    plain, leave_one_out = stochtrace.estimator_monte_carlo, stochtrace.estimator_leave_one_out
-    estimator, rule, probes, product = {
-        "Hutchinson": (plain, stochtrace.monte_carlo_diagonal, M, operator),
-        "XDiag": (leave_one_out, stochtrace.leave_one_out_xdiag, M // 2, symmetric(operator)),
-        "XNysDiag": (leave_one_out, stochtrace.leave_one_out_xnysdiag, M, operator),
-        "row norms": (plain, stochtrace.monte_carlo_rownorms_squared, M, factor),
-        "XSymRowNorm": (
-            leave_one_out,
-            stochtrace.leave_one_out_xsymrownorms_squared,
-            M // 2,
-            symmetric(lambda v: root(v).once),
-        ),
-    }[name]
-    found = estimator(rule(), stochtrace.sampler_signs(like, num=probes))(product, key)
-    return found * weights() if name == "XSymRowNorm" and weights else found
+def matfree(rule: Any, operator: Any, key: jax.Array) -> jax.Array:
+    sampler = stochtrace.sampler_signs(jnp.zeros(operator.like.shape, operator.like.dtype), num=M)
+    return rule(sampler)(operator, key)
 
 
-def measure(fn: Callable[..., Any], operator: Any, runs: int) -> tuple[Any, float]:
-    keys = list(jax.random.split(jax.random.key(0), runs))
-    compiled = jax.jit(fn).lower(operator, keys[0]).compile()
-    results, times = [], []
-    for key in keys:
-        start = time.perf_counter()
-        results.append(jax.block_until_ready(compiled(operator, key)))
-        times.append(time.perf_counter() - start)
-    return jax.tree.map(lambda *x: np.reshape(x, (runs, -1)), *results), min(times)
+PEERS = (
+    functools.partial(stochtrace.estimator_monte_carlo, stochtrace.monte_carlo_diagonal()),
+    functools.partial(stochtrace.estimator_leave_one_out, stochtrace.leave_one_out_xnysdiag()),
+)
 
 
-def ours(operator: Any, key: jax.Array) -> tuple[jax.Array, ...]:
+def over_keys(fn: Callable[..., Any], operator: Any, runs: int) -> Any:
+    compiled = jax.jit(fn)
+    results = [compiled(operator, key) for key in jax.random.split(jax.random.key(0), runs)]
+    return jax.tree.map(lambda *x: np.reshape(x, (runs, -1)).astype(float), *results)
+
+
+def with_intervals(operator: Any, key: jax.Array) -> tuple[jax.Array, ...]:
     estimate = jd.diag_with_error(operator, key, M, method=jd.Auto())
-    return estimate.diag, *estimate.interval(0.05), estimate.bound(0.05)
+    return estimate.diag, *estimate.interval(0.05)
 
 
-def scores(found: np.ndarray, truth: np.ndarray, seconds: float) -> list[str]:
+def rms(errors: np.ndarray) -> float:
+    return float(np.nan_to_num(np.sqrt(np.mean(errors**2)), nan=np.inf))
+
+
+def row(case: Case, runs: int) -> list[str]:
+    operator, truth = case.make(), case.truth()
+    found, low, high = over_keys(with_intervals, operator, runs)
+    methods = {"Probing": jd.Probing(), "XNysDiag": jd.XNysDiag()}
+    named = {
+        name: over_keys(functools.partial(jd.diag_estimate, m=M, method=method), operator, runs)
+        for name, method in (methods | WITH_A_FACTOR if operator.psd else methods).items()
+    }
+    best = min(named, key=lambda name: rms(named[name] / truth - 1))
+    xnystrace = functools.partial(jd.trace_estimate, m=M, method=jd.XNysDiag())
+    traces = [x.sum(1) for x in (found, *named.values(), over_keys(xnystrace, operator, runs))]
+    trace, *other_traces = (rms(x / truth.sum() - 1) for x in traces)
+    peers = [over_keys(functools.partial(matfree, rule), operator, runs) for rule in PEERS]
     errors = found / truth - 1
-    norm = np.sqrt(np.mean(np.sum((found - truth) ** 2, 1))) / np.linalg.norm(truth)
-    figures = np.sqrt(np.mean(errors**2)), np.abs(errors).max(1).mean(), norm
-    return [*(f"{x:.2g}" for x in figures), f"{np.mean(found < 0):.0%}", timing.ms(seconds)]
+    # The squared mean exceeds the squared bias by the mean's own variance.
+    bias = np.mean(errors.mean(0) ** 2 - errors.var(0, ddof=1) / runs)
+    return [
+        case.name,
+        f"{rms(errors):.2g}",
+        f"{rms(named[best] / truth - 1):.2g}, {best}",
+        f"{min(rms(x / truth - 1) for x in peers):.2g}",
+        f"{np.sqrt(max(bias, 0)):.1g}",
+        f"{rms(found - truth) / min(rms(x - truth) for x in peers):.2f}",
+        f"{trace:.1g}; {min(other_traces):.1g}",
+        f"{np.mean((low <= truth) & (truth <= high)):.1%}",
+    ]
 
 
-def print_tables(paths: Sequence[pathlib.Path], runs: int, peers: bool = True) -> None:
+def print_table(paths: Sequence[pathlib.Path], runs: int) -> None:
     timing.print_header(
-        "diagonal of", "method", "an entry", "the worst", "2-norm", "negative", "time"
+        "diagonal of",
+        "`Auto`",
+        "the best named method",
+        "matfree",
+        "`Auto`'s bias",
+        "its 2-norm over matfree's",
+        "its trace; the best other",
+        "in `interval(0.05)`",
     )
-    intervals = []
     for case in cases(paths):
         with jax.enable_x64(case.x64):
-            operator, truth = case.make(), case.truth()
-            (found, low, high, radii), seconds = measure(ours, operator, runs)
-            timing.print_row([case.name, "`Auto`", *scores(found, truth, seconds)])
-            for name in ("Hutchinson", "XDiag", "XNysDiag", "row norms", "XSymRowNorm") * peers:
-                theirs, seconds = measure(functools.partial(matfree, name), operator, runs)
-                timing.print_row(["", f"matfree's {name}", *scores(theirs, truth, seconds)])
-        width = np.median((high - low) / 2 / truth) / np.sqrt(np.mean((found / truth - 1) ** 2))
-        held = np.linalg.norm(found - truth, axis=1) <= radii[:, 0]
-        covered = np.mean((low <= truth) & (truth <= high))
-        intervals.append([case.name, f"{covered:.1%}", f"{width:.1f}", f"{held.mean():.0%}"])
-    timing.print_header(
-        "diagonal of", "entries in `interval(0.05)`", "median half-width", "runs in `bound(0.05)`"
-    )
-    for row in intervals:
-        timing.print_row(row)
+            timing.print_row(row(case, runs))

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import per_entry
 import scipy.spatial
 import timing
 from jax.experimental import sparse
@@ -27,20 +26,33 @@ def matern(n: int, length: float = 0.15) -> np.ndarray:
     return (1 + distances) * np.exp(-distances)
 
 
+def measure(fn: Callable[..., Any], data: Any, runs: int) -> tuple[Any, float]:
+    keys = list(jax.random.split(jax.random.key(0), runs))
+    compiled = jax.jit(fn).lower(data, keys[0]).compile()
+    results, times = [], []
+    for key in keys:
+        start = time.perf_counter()
+        results.append(jax.block_until_ready(compiled(data, key)))
+        times.append(time.perf_counter() - start)
+    return jax.tree.map(lambda *x: np.reshape(x, (runs, -1)), *results), min(times)
+
+
 def row(estimate: Callable[..., jd.Estimate], data: Any, truth: np.ndarray, runs: int) -> list[str]:
     def run(data: Any, key: jax.Array) -> tuple[jax.Array, ...]:
         found = estimate(data, key)
         return found.diag, *found.interval(0.05)
 
-    results, seconds = per_entry.measure(run, data, runs)
+    results, seconds = measure(run, data, runs)
     # Where 1 − h is 0, there is no relative error.
     found, low, high, truth = (x[..., truth > 1e-9] for x in (*results, truth))
     covered = np.mean((low <= truth) & (truth <= high))
-    return [*per_entry.scores(found, truth, seconds), f"{covered:.1%}"]
+    errors = found / truth - 1
+    figures = np.sqrt(np.mean(errors**2)), np.abs(errors).max(1).mean()
+    return [*(f"{x:.2g}" for x in figures), timing.ms(seconds), f"{covered:.1%}"]
 
 
 def print_accuracy(runs: int) -> None:
-    timing.print_header("work", "an entry", "the worst", "2-norm", "negative", "time", "covered")
+    timing.print_header("work", "an entry", "the worst", "time", "covered")
     kernel, seen, noise = matern(1500), 500, 0.01
     gains = np.linalg.solve(kernel[:seen, :seen] + noise * np.eye(seen), kernel[:seen])
     truth = 1 - np.sum(kernel[:seen] * gains, 0)

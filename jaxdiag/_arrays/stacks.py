@@ -8,12 +8,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxdiag._arrays import sharding, trees
 from jaxdiag._arrays.trees import PyTree
 
 Stack = PyTree
+
+_CHUNKS = 8
 
 
 def width(stack: Stack) -> int:
@@ -40,6 +43,21 @@ def inner(a: Stack, b: Stack) -> jax.Array:
         return jnp.tensordot(x.conj(), y, (entries,) * 2, precision="highest", out_sharding=whole)
 
     return functools.reduce(jnp.add, jax.tree.leaves(jax.tree.map(contract, a, b)))
+
+
+def inner_by_chunks(a: Stack, b: Stack) -> jax.Array:
+    """`inner`, for a `b` of any dtype. Only a few of its columns are converted at a time."""
+
+    def column(vector: PyTree) -> jax.Array:
+        return inner(a, trees.cast_like(vector, a))
+
+    size = max(width(b) // _CHUNKS, 1)
+    starts = np.minimum(np.arange(0, width(b), size), width(b) - size).astype(np.int32)
+    chunks = lax.map(lambda start: column(window(b, start, size)), starts)
+    # The last chunk may overlap the one before it.
+    numbers = np.arange(width(b))
+    chunk = np.minimum(numbers // size, len(starts) - 1)
+    return chunks[chunk, :, numbers - starts[chunk]].T
 
 
 def combine(stack: Stack, matrix: jax.Array) -> Stack:

@@ -78,9 +78,10 @@ def run(
         return run_on(operator)
     # A Gauss-Newton matrix has a factor only if its loss is convex, which depends on values.
     exists = compiling.call(Program.__call__, jax.lax.stop_gradient(factor.exists))
+    indefinite = Operator.of(operator.product, symmetric=True, pattern=operator.pattern)
     if trees.is_traced(exists):
-        return batching.cond(exists, lambda: run_on(operator), lambda: run_on(operator.bare()))
-    return run_on(operator if exists else operator.bare())
+        return batching.cond(exists, lambda: run_on(operator), lambda: run_on(indefinite))
+    return run_on(operator if exists else indefinite)
 
 
 def _estimate(traced: Any, *, settings: Any) -> PyTree:

@@ -15,12 +15,12 @@ import numpy as np
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._lowrank import factorizations
 from jaxdiag._lowrank.factorizations import Basis
 from jaxdiag._lowrank.nystrom import downdate_vectors, nystrom
 from jaxdiag._lowrank.sketch import Columns
-from jaxdiag._sampling.terms import Terms
+from jaxdiag._sampling.terms import Term, Terms
 
 # A color also changes how the others are deflated, which repeating it does not show. This is the
 # typical ratio of the whole error to the part that it does show.
@@ -28,24 +28,32 @@ _HIDDEN_ERROR = 1.25
 
 
 def by_nystrom(columns: Columns, colors: int) -> Terms:
-    """For the Nyström approximation F Fᴴ from the first `colors` probes."""
-    core = columns.with_probes(columns.y)[:colors]
+    """For the Nyström approximation F Fᴴ from the first `colors` probes, where F = Y C⁻¹."""
+    core = _with_probes(columns, columns.y)[:colors]
     root, s, _, is_psd = nystrom(core[:, :colors], columns.used[:colors])
-    f = stacks.combine(trees.take(columns.y, slice(colors)), columns.scaled(root))
-    return _subtract(columns, f, f, s, stacks.matmul(root.conj().T, core), is_psd)
+
+    def factor(coordinates: jax.Array) -> PyTree:
+        return _combine_first(columns.y, columns.scaled(stacks.matmul(root, coordinates)))
+
+    return _subtract(columns, factor, factor, s, stacks.matmul(root.conj().T, core), is_psd)
 
 
 def by_projection(columns: Columns, basis: Basis, z: Stack, is_valid: jax.Array) -> Terms:
     """For XDiag's approximation Q Zᴴ, where Z = AᴴQ."""
-    s, _ = downdate_vectors(basis.r_inverse)
-    z = trees.multiply(z, columns.scale)
-    return _subtract(columns, basis.q, z, s, columns.overlaps(z), is_valid)
+    return _subtract(
+        columns,
+        lambda coordinates: stacks.combine(basis.q, coordinates),
+        lambda coordinates: stacks.combine(z, columns.scaled(coordinates)),
+        downdate_vectors(basis.r_inverse)[0],
+        _with_probes(columns, z),
+        is_valid,
+    )
 
 
 def _subtract(
     columns: Columns,
-    left: Stack,
-    right: Stack,
+    left: Matvec,
+    right: Matvec,
     s: jax.Array,
     overlaps: jax.Array,
     is_valid: jax.Array,
@@ -54,24 +62,28 @@ def _subtract(
 
     `overlaps` is `right`ᴴ Ω. Â_c does not depend on g_c, so the terms are unbiased.
     """
-    residuals = residuals_of(columns, left, s, overlaps)
-    s = _for_each_probe(s, columns)
-    left_s = stacks.combine(left, s)
-    downdates = trees.conj_multiply(left_s if right is left else stacks.combine(right, s), left_s)
+    kept = without_own_color(overlaps, s)
 
-    def term(g: jax.Array, residual: jax.Array, downdate: jax.Array) -> jax.Array:
-        return g.astype(residual.dtype) * residual - jnp.where(g == 0, 0, downdate)
+    def diagonal_along(direction: jax.Array) -> PyTree:
+        image = left(direction)
+        return trees.conj_multiply(image if right is left else right(direction), image)
 
-    terms = jax.tree.map(term, columns.omega, residuals, downdates)
-    scaled = stacks.sum_products(right, left), terms, jax.tree.map(jnp.abs, residuals)
-    return Terms(*trees.divide(scaled, columns.scale), noise=jnp.where(is_valid, 0, jnp.inf))
+    def term(number: jax.Array) -> Term:
+        g, y = trees.take((columns.omega, columns.y), number)
+        residual = trees.subtract(trees.multiply(y, columns.scale), left(kept[:, number]))
+        # On its own color g² = 1, so the last factor g also masks the downdate.
+        downdate = trees.times(g, diagonal_along(s[:, number % len(s)]))
+        value = trees.times(g, trees.subtract(residual, downdate))
+        known = diagonal_along(jax.nn.one_hot(number, len(s), dtype=s.dtype))
+        return trees.divide(Term(value, jax.tree.map(jnp.abs, residual), known), columns.scale)
+
+    return Terms(term, noise=jnp.where(is_valid, 0, jnp.inf))
 
 
-def residuals_of(columns: Columns, left: Stack, s: jax.Array, overlaps: jax.Array) -> Stack:
-    """y_c − `left` (I − s_c s_cᴴ) `overlaps`_c for each probe, times `columns.scale`."""
-    s = _for_each_probe(s, columns)
-    kept = overlaps - s * stacks.column_dots(s, overlaps)[None]
-    return trees.subtract(trees.multiply(columns.y, columns.scale), stacks.combine(left, kept))
+def without_own_color(coordinates: jax.Array, s: jax.Array) -> jax.Array:
+    """Each probe's column of `coordinates`, times I − s_c s_cᴴ for the probe's color c."""
+    s = s[:, np.arange(coordinates.shape[1]) % len(s)]
+    return coordinates - s * stacks.column_dots(s, coordinates)[None]
 
 
 def of_symmetric_root(columns: Columns, full_products: Stack, colors: int) -> Terms:
@@ -88,50 +100,59 @@ def of_symmetric_root(columns: Columns, full_products: Stack, colors: int) -> Te
     The last term replaces D_c q_c by its projection on g_c, because F (I − QQᴴ) D_c q_c would take
     a further product. That leaves a bias of up to about half of the standard error.
     """
-    omega, scale = trees.cast_like(columns.omega, columns.y), columns.scale
-    y, full = trees.take((columns.y, full_products), slice(colors))
-    basis, _, r_inverse = factorizations.orthonormalize(trees.multiply(y, scale))
+    scale, full = columns.scale, stacks.in_dtype(full_products, trees.common_dtype(columns.y))
+    sketch = trees.multiply(trees.take(columns.y, slice(colors)), scale)
+    basis, _, r_inverse = factorizations.orthonormalize(sketch)
     s, _ = downdate_vectors(r_inverse)
-    coordinates, overlaps = columns.coordinates(basis), columns.overlaps(basis)
-    q = residuals_of(columns, basis, s, coordinates)
-    to_unit = trees.reciprocal(trees.sqrt(jax.vmap(trees.dot)(q, q)))
-    on_color = stacks.weigh(trees.conj_multiply(q, omega), to_unit)
-    a, masses = jax.vmap(trees.total)(on_color), jax.vmap(trees.dot)(on_color, on_color)
-    counts = jnp.maximum(jax.vmap(trees.dot)(omega, omega), 1)
+    of_products = without_own_color(columns.scaled(stacks.inner_by_chunks(basis, columns.y)), s)
+    of_probes = without_own_color(stacks.inner_by_chunks(basis, columns.omega), s)
 
-    fq = stacks.combine(full, columns.scaled(columns.scaled(r_inverse)))
-    r = residuals_of(columns, fq, s, overlaps)
-    fy = columns._replace(y=trees.multiply(stacks.in_dtype(full_products, a.dtype), scale))
-    u = stacks.weigh(residuals_of(fy, fq, s, coordinates), to_unit)
+    def root_of_basis(coordinates: jax.Array) -> PyTree:
+        """FQ times a vector, and times `scale`."""
+        weights = columns.scaled(columns.scaled(stacks.matmul(r_inverse, coordinates)))
+        return _combine_first(full, weights)
 
-    def term(r: PyTree, u: PyTree, a: jax.Array, mass: jax.Array, count: jax.Array) -> PyTree:
-        def of_leaf(r: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
-            square, cross = trees.abs_squared(r), ((a * u).conj() * (r - a * u)).real
-            return square - mass * trees.abs_squared(u) - 2 * cross / count, square
+    def term(number: jax.Array) -> Term:
+        g, y, fy = trees.take((columns.omega, columns.y, full), number)
+        y, fy = trees.multiply((y, trees.multiply(fy, scale)), scale)
+        q = trees.subtract(y, stacks.combine(basis, of_products[:, number]))
+        u = trees.subtract(fy, root_of_basis(of_products[:, number]))
+        q, u = trees.multiply((q, u), trees.reciprocal(trees.sqrt(trees.dot(q, q))))
+        r = trees.subtract(y, root_of_basis(of_probes[:, number]))
+        on_color = trees.times(g, trees.conj(q))
+        a, mass = trees.total(on_color), trees.dot(on_color, on_color)
+        count = jnp.maximum(trees.dot(g, g), 1).astype(mass.dtype)
 
-        return trees.unzip(of_leaf, r, u)
+        def value(r: jax.Array, u: jax.Array) -> jax.Array:
+            cross = ((a * u).conj() * (r - a * u)).real
+            return trees.abs_squared(r) - mass * trees.abs_squared(u) - 2 * cross / count
 
-    known = jax.tree.map(jnp.real, stacks.sum_products(fq, fq))
-    noise = amplified_noise(trees.take(omega, slice(colors)), full, scale, r_inverse)
-    scaled = known, *jax.vmap(term)(r, u, a, masses, counts), noise
-    unscaled = trees.divide(trees.divide(scaled, scale), scale)
-    return Terms(*unscaled, squares=True, is_biased=True, hidden=_HIDDEN_ERROR)
+        column = root_of_basis(jax.nn.one_hot(number, colors, dtype=s.dtype))
+        scaled = Term(jax.tree.map(value, r, u), *jax.tree.map(trees.abs_squared, (r, column)))
+        return trees.divide(trees.divide(scaled, scale), scale)
+
+    noise = amplified_noise(columns, full, r_inverse) / scale / scale
+    return Terms(term, noise, squares=True, is_biased=True, hidden=_HIDDEN_ERROR)
 
 
-def amplified_noise(omega: Stack, full: Stack, scale: jax.Array, r_inverse: jax.Array) -> jax.Array:
-    """What the errors of inexact products add to a squared row norm of AΩR⁻¹, times `scale`².
+def amplified_noise(columns: Columns, full_products: Stack, r_inverse: jax.Array) -> jax.Array:
+    """What inexact products add to a squared row norm of AΩR⁻¹, times `columns.scale`².
 
-    ΩᴴAΩ would be Hermitian without those errors, so its asymmetry measures them.
+    ΩᴴAΩ would be Hermitian without their errors, so its asymmetry measures them.
     """
-    core = trees.multiply(
-        trees.multiply(stacks.inner(trees.cast_like(omega, full), full), scale), scale
-    )
+    count = len(r_inverse)
+    core = columns.scaled(_with_probes(columns, full_products))[:count, :count]
     # The error of a product grows with the norm of its probe, and colors differ in size.
-    lengths = jnp.sqrt(jnp.maximum(jax.vmap(trees.dot)(omega, omega), 1)).astype(core.dtype)
-    asymmetry = (core - core.conj().T) / lengths[None] / lengths[:, None]
-    noise = factorizations.frobenius(asymmetry) / len(core)
-    return (noise * factorizations.frobenius(r_inverse * lengths[:, None])) ** 2
+    entries = jax.lax.map(lambda g: trees.dot(g, g), columns.omega)[:count]
+    lengths = jnp.sqrt(jnp.maximum(entries, 1)).astype(core.dtype)
+    noise = factorizations.frobenius((core - core.conj().T) / lengths[None] / lengths[:, None])
+    return (noise / count * factorizations.frobenius(r_inverse * lengths[:, None])) ** 2
 
 
-def _for_each_probe(s: jax.Array, columns: Columns) -> jax.Array:
-    return s[:, np.arange(stacks.width(columns.omega)) % len(s)]
+def _with_probes(columns: Columns, stack: Stack) -> jax.Array:
+    return columns.scaled(stacks.inner_by_chunks(stack, columns.omega))
+
+
+def _combine_first(stack: Stack, weights: jax.Array) -> PyTree:
+    """Combines the first columns of `stack`. Padding the weights saves a copy of those columns."""
+    return stacks.combine(stack, jnp.pad(weights, (0, stacks.width(stack) - len(weights))))

@@ -73,7 +73,7 @@ def from_symmetric_root(
     basis = factorizations.orthonormalize(trees.multiply(columns.y, columns.scale))
     r_inverse = columns.scaled(columns.scaled(basis.r_inverse))
     result = deflated_squares(columns, basis, stacks.combine(full_products, r_inverse), reduce)
-    spurious = amplified_noise(columns.omega, full_products, columns.scale, basis.r_inverse)
+    spurious = amplified_noise(columns, full_products, basis.r_inverse)
     scaled = trees.multiply(jax.lax.stop_gradient(result.diag), columns.scale**2)
     reciprocals = trees.total(jax.tree.map(lambda d: jnp.where(d > 0, 1 / d, 0), scaled))
     return result, spurious * reciprocals <= _LARGEST_BIAS

@@ -54,30 +54,31 @@ class Columns(NamedTuple):
     omega: Stack
     y: Stack
     scale: jax.Array
-    # How many of the first columns are in use.
-    count: Count
+    # The columns from `first` up to `stop` are in use.
+    first: Count
+    stop: Count
     # The linear reduction of the diagonal for which standard errors are wanted, if any.
     reduction: Program | None = None
 
     @classmethod
     def of(cls, omega: Stack, y: Stack) -> "Columns":
         scale = trees.unit_scale(y)
-        return cls(omega, stacks.in_dtype(y, trees.common_dtype(y)), scale, stacks.width(omega))
+        return cls(omega, stacks.in_dtype(y, trees.common_dtype(y)), scale, 0, stacks.width(omega))
 
     def of_samples(self, plain: Stack, scale: jax.Array) -> "Columns":
         """Wraps undeflated samples for `leave_one_out.pool`, which forms them as ω ⊙ y."""
         ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf, jnp.int8), plain)
-        return Columns(ones, plain, scale, self.count)
+        return Columns(ones, plain, scale, self.first, self.stop)
 
     @property
     def num_used(self) -> jax.Array:
-        return jnp.asarray(self.count, self.scale.dtype)
+        return jnp.asarray(self.stop - self.first, self.scale.dtype)
 
     @property
     def used(self) -> jax.Array:
         """1 for each column in use, and 0 for the others."""
         numbers = np.arange(stacks.width(self.omega), dtype=np.int32)
-        return jnp.asarray(numbers < self.count, self.scale.dtype)
+        return jnp.asarray((numbers >= self.first) & (numbers < self.stop), self.scale.dtype)
 
     @property
     def reduce(self) -> reductions.Reduce | None:
@@ -196,7 +197,7 @@ class Sketcher:
     def columns(self, sketch: Sketch, omega: Stack, count: Count, width: int) -> Columns:
         """The first `width` columns, of which `count` are in use."""
         omega, y = trees.take((omega, sketch.columns), slice(width))
-        return Columns(omega, y, sketch.scale, count, self.sampler.reduction)
+        return Columns(omega, y, sketch.scale, 0, count, self.sampler.reduction)
 
     def measure(self, sketch: Sketch) -> Sketch:
         """Sets `scale` from the first columns of Y, so that it stays fixed as the sketch grows."""

@@ -14,9 +14,10 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._lowrank import colored, factorizations
 from jaxdiag._lowrank.factorizations import Basis
@@ -25,7 +26,7 @@ from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._methods.protocol import Blending
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sampling.summary import Summary
-from jaxdiag._sampling.terms import Terms
+from jaxdiag._sampling.terms import Term, Terms
 from jaxdiag._sparsity.blending import Blender, plain_terms
 from jaxdiag._sparsity.colored_probes import Schedule
 from jaxdiag._tracing import batching
@@ -58,18 +59,20 @@ class AutoRoot(Blending):
         has_root = is_valid.all()
 
         squares, products = plain_terms(omega, y, squares=True), plain_terms(omega, full)
-        plain = trees.select(has_root, trees.cast_like(squares[:3], products[:3]), products[:3])
-        by_nystrom = colored.by_nystrom(Columns.of(omega, full), schedule.colors)
         deflated = colored.of_symmetric_root(Columns.of(omega, y), full, schedule.colors)
-        deflated = Terms(
-            *trees.cast_like(deflated[:3], plain),
-            jnp.where(has_root, deflated.noise, jnp.inf),
-            *deflated[4:],
-        )
+        by_nystrom = colored.by_nystrom(Columns.of(omega, full), schedule.colors)
 
+        def plain_term(number: jax.Array) -> Term:
+            fallback = products.of_probe(number)
+            return trees.select(
+                has_root, trees.cast_like(squares.of_probe(number), fallback), fallback
+            )
+
+        plain = Terms(plain_term, squares=has_root)
+        deflated = deflated._replace(noise=jnp.where(has_root, deflated.noise, jnp.inf))
         weights = self.factor.weights and self.factor.weights()
         blender = Blender(schedule, sampler.reduction, weights, self.factor.bias)
-        return blender.blend(Terms(*plain, squares=has_root), by_nystrom, deflated)
+        return blender.blend(plain, by_nystrom, deflated)
 
 
 @jax.tree_util.register_dataclass
@@ -129,12 +132,18 @@ class AutoColors(Blending):
         core = pairs.with_probes(pairs.y)[:count, :count]
         is_psd = nystrom(core, pairs.used[:count]).is_psd & self.may_be_psd
         s, _ = downdate_vectors(basis.r_inverse)
-        residuals = colored.residuals_of(pairs, basis.q, s, pairs.coordinates(basis.q))
+        # The probes of the repeated colors, and what projection would leave of their products.
+        numbers = np.r_[: schedule.repeats, count : schedule.size]
+        omega, y = trees.take((pairs.omega, pairs.y), numbers)
+        y = trees.multiply(y, pairs.scale)
+        kept = colored.without_own_color(pairs.coordinates(basis.q), s)[:, numbers]
+        residuals = trees.subtract(y, stacks.combine(basis.q, kept))
 
         def gap(y: Stack) -> jax.Array:
-            return trees.norm(schedule.gaps(trees.conj_multiply(pairs.omega, y)))
+            halves = jax.tree.map(lambda x: jnp.subtract(*jnp.split(x, 2)), trees.times(omega, y))
+            return trees.norm(halves)
 
-        return ~is_psd & (gap(residuals) < _WORTH_THE_ADJOINT * pairs.scale * gap(pairs.y))
+        return ~is_psd & (gap(residuals) < _WORTH_THE_ADJOINT * gap(y))
 
 
 def _interleave(even: jax.Array, odd: jax.Array) -> jax.Array:

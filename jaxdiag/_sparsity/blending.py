@@ -8,21 +8,24 @@ estimate in the entries where it must.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays import trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling import reductions
+from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.summary import Summary
-from jaxdiag._sampling.terms import Terms
+from jaxdiag._sampling.terms import Term, Terms
 from jaxdiag._sparsity import colored_probes
 from jaxdiag._sparsity.colored_probes import Accumulator, Schedule
 from jaxdiag._tracing.program import Program
+from jaxdiag._tracing.xla import backends
 
 # 2 would be inverse-variance weighting. The errors are positively correlated, so the best estimate
 # deserves more than that.
@@ -34,13 +37,19 @@ _BIAS, _BIAS_OF_WEIGHTS = 0.5, 0.1
 _COMMON_BIAS = 0.4
 # The asymmetry of the products overstates their noise, by five to ten times on the benchmarks.
 _NOISE_SHARE = 0.5
+# The terms are formed in so many chunks, each of which takes a pass over the products.
+_CHUNKS = 8
 
 
 def plain_terms(omega: Stack, y: Stack, squares: bool = False) -> Terms:
     """g ⊙ y for y = Ag, or with `squares`, |y|² for y = Fg."""
-    terms = colored_probes.term(omega, y, squares)
-    sizes = terms if squares else jax.tree.map(jnp.abs, y)
-    return Terms(stacks.zero_column(terms), terms, sizes, squares=squares)
+
+    def term(number: jax.Array) -> Term:
+        g, product = trees.take((omega, y), number)
+        value = colored_probes.term(g, product, squares)
+        return Term(value, value if squares else jax.tree.map(jnp.abs, product), trees.zeros(value))
+
+    return Terms(term, squares=squares)
 
 
 class Blender(NamedTuple):
@@ -55,13 +64,13 @@ class Blender(NamedTuple):
     def blend(self, plain: Terms, *deflated: Terms) -> list[Summary]:
         """The blend, followed by each estimate that is unbiased on its own."""
         candidates = plain, *deflated
-        totals = [self._accumulate(terms) for terms in candidates]
+        totals = self._accumulate(candidates)
         own = [
             total.of_entries(self.schedule, terms.squares, self.bias)
             for total, terms in zip(totals, candidates, strict=True)
         ]
         # The noise is spread over the entries as the norms of the factor's rows are.
-        norms = jax.tree.map(lambda x: jnp.sqrt(x.sum(0)), lax.stop_gradient(plain.sizes))
+        norms = lax.stop_gradient(self._unweighted_root(totals[0].size))
         noises = [self._weighted(_spread(terms.noise, norms)) for terms in candidates]
         errors = (jax.tree.map(jnp.hypot, x.stderr, y) for x, y in zip(own, noises, strict=True))
         shares = _shares(*lax.stop_gradient(list(errors)))
@@ -94,24 +103,36 @@ class Blender(NamedTuple):
         )
         return [blended, *unbiased]
 
-    def _accumulate(self, estimate: Terms) -> Accumulator:
-        def contribution(number: jax.Array, term: PyTree, size: PyTree) -> Accumulator:
-            term, size = self._weighted(term), self._weighted(size)
-            return Accumulator.of(self.schedule, number, term, size, self.reduction)
+    def _accumulate(self, candidates: Sequence[Terms]) -> list[Accumulator]:
+        count = self.schedule.size
 
-        def add(total: Accumulator, column: PyTree) -> tuple[Accumulator, None]:
-            return trees.add(total, contribution(*column)), None
+        def contribution(terms: Terms, number: jax.Array) -> Accumulator:
+            value, size, known = map(self._weighted, terms.of_probe(jnp.minimum(number, count - 1)))
+            own = Accumulator.of(self.schedule, number, value, size, self.reduction)
+            own = own._replace(
+                diag=trees.add(own.diag, known), gap=trees.multiply(own.gap, terms.hidden)
+            )
+            return trees.multiply(own, number < count)
 
-        columns = jnp.arange(self.schedule.size), estimate.terms, estimate.sizes
-        zero = trees.zeros(jax.eval_shape(lambda: contribution(*trees.take(columns, 0))))
-        total = lax.scan(add, zero, columns)[0]
-        diag = trees.add(total.diag, self._weighted(estimate.known))
-        return total._replace(diag=diag, gap=trees.multiply(total.gap, estimate.hidden))
+        chunk = -(-count // _CHUNKS)
+        loop = Loop(backends.plain(chunk))
+        return loop.sum(
+            lambda k: [contribution(x, k) for x in candidates], -(-count // chunk) * chunk
+        )
 
-    def _gaps(self, estimate: Terms) -> Stack:
+    def _gaps(self, terms: Terms) -> Stack:
         """For each repeated color, its first term minus its second."""
-        gaps = trees.multiply(self.schedule.gaps(estimate.terms), estimate.hidden)
-        return jax.vmap(self._weighted)(gaps)
+
+        def gap(number: jax.Array) -> PyTree:
+            first, second = (terms.of_probe(number + k).value for k in (0, self.schedule.colors))
+            return self._weighted(trees.multiply(trees.subtract(first, second), terms.hidden))
+
+        return jax.vmap(gap)(jnp.arange(self.schedule.repeats))
+
+    def _unweighted_root(self, size: PyTree) -> PyTree:
+        if self.weights is not None:
+            size = trees.times(jax.tree.map(lambda w: trees.reciprocal(w.real), self.weights), size)
+        return jax.tree.map(jnp.sqrt, size)
 
     def _reduced(self, total: Accumulator, entries: Summary) -> Summary:
         if self.reduction is None:
@@ -137,7 +158,7 @@ def _shares(*errors: PyTree) -> list[PyTree]:
     def of_leaf(plain: jax.Array, *others: jax.Array) -> jax.Array:
         # The ratios are capped, so that an error of 0 does not give 0/0 or ∞/∞.
         ratios = [jnp.nan_to_num(plain / x).clip(max=1e10) ** _SHARPNESS for x in others]
-        return jnp.stack([jnp.ones_like(plain), *ratios]) / (1 + sum(ratios))
+        return jnp.stack([jnp.ones_like(plain), *ratios]) / jnp.expand_dims(1 + sum(ratios), 0)
 
     stacked = jax.tree.map(of_leaf, *errors)
     return [trees.take(stacked, k) for k in range(len(errors))]
@@ -145,4 +166,4 @@ def _shares(*errors: PyTree) -> list[PyTree]:
 
 def _times_share(share: PyTree, part: PyTree) -> PyTree:
     """An estimate with no share adds nothing, even if it is NaN."""
-    return jax.tree.map(lambda w, x: w.astype(x.dtype) * jnp.where(w == 0, 0, x), share, part)
+    return trees.map_promoted(lambda w, x: w * jnp.where(w == 0, 0, x), share, part)

@@ -12,14 +12,12 @@ coupled to distant colors.
 https://doi.org/10.1002/nla.779
 """
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
@@ -30,16 +28,17 @@ from jaxdiag._tracing.program import Program
 _PRODUCTS_FOR_EACH_REPEAT = 20
 _PRODUCTS_FOR_EACH_PAIR = 16
 # Enough colors are repeated to cover this many entries, using at most a quarter of the products.
-_WANTED_ENTRIES = 32
+_WANTED_ENTRIES = 64
 # The apportioning of the error is only a model, so the degrees of freedom claimed are capped.
 _MOST_DOF = 10.0
 _MOST_ERROR_DOF = 4.0
 _FEW_ENTRIES = 3.0
-# The flatness of Gaussian noise, and of its squares.
-_FLAT, _FLAT_SQUARES = 0.79, 0.45
-# A matrix can be flat and yet be probed exactly, so the variance that flatness implies raises a
-# measured one at most this many times.
-_MOST_RAISED = 16
+# Giving up all the colors would be as bad as this much of `hidden_conflicts`.
+_WORTH_OF_COLORS = 2.0
+# The flatness of squared Gaussian noise. A matrix can be flat and yet be probed well, so the
+# variance that flatness implies raises a measured one at most `_MOST_RAISED` times.
+_FLAT = 0.45
+_MOST_RAISED = 25
 # The least weight of the modeled variance in that of a reduction. Without it, a few differences
 # that vanish by chance would make the result look exact.
 _LEAST_MODELED = 0.02
@@ -61,8 +60,8 @@ class Schedule(NamedTuple):
     ) -> "Schedule":
         """Divides `m` products, with an `even` number of colors if that is asked for.
 
-        Without a pattern, a vector may be a flattened grid. The number is then prime if it can be,
-        and one whose cyclic colors keep that grid's neighbors apart.
+        Without a pattern, a vector may be a flattened grid. A few colors are then given up, if that
+        keeps the grid's neighbors apart.
         """
         wanted = min(m * _WANTED_ENTRIES // (trees.size(like) + _WANTED_ENTRIES), m // 4)
         if even:
@@ -71,9 +70,12 @@ class Schedule(NamedTuple):
         else:
             least = max(m // _PRODUCTS_FOR_EACH_REPEAT, wanted, 1)
             counts = list(range(m - least, (m - 1) // 2, -1)) or [m - m // 2]
-            counts = counts if pattern else list(filter(_is_prime, counts)) or counts
         lengths = [] if pattern else [x.size for x in jax.tree.leaves(like) if x.ndim == 1]
-        count = min(counts, key=lambda count: sum(hidden_conflicts(n, count) for n in lengths))
+
+        def cost(count: int) -> float:
+            return sum(hidden_conflicts(n, count) for n in lengths) - _WORTH_OF_COLORS * count / m
+
+        count = min(counts, key=cost)
         return cls(count, m - count)
 
     @property
@@ -103,17 +105,8 @@ class Schedule(NamedTuple):
 
         return treedef.unflatten(shuffle(*item) for item in enumerate(leaves))
 
-    def gaps(self, terms: Stack) -> Stack:
-        """For each repeated color, its first term minus its second."""
-        first, second = slice(self.repeats), slice(self.colors, None)
-        return trees.subtract(trees.take(terms, first), trees.take(terms, second))
-
     def mask(self, omega: PyTree, colors: PyTree, number: Any) -> PyTree:
         return masked(omega, colors, number % self.colors)
-
-
-def _is_prime(count: int) -> bool:
-    return all(count % factor for factor in range(2, math.isqrt(count) + 1))
 
 
 def masked(omega: PyTree, colors: PyTree, color: Any) -> PyTree:
@@ -215,16 +208,17 @@ class Accumulator(NamedTuple):
         # Half of the variance is spread evenly, as a hedge against errors in `shares`.
         variance = total * sampled / entries / 2
 
+        # If one eigenvalue dominates, all squares share one relative error, which shows as gaps of
+        # one sign. The repeats are only a few samples of that error, and may be small by chance.
+        # But all colors then contribute alike, so the variance is known.
+        signed = trees.total(jax.tree.map(lambda g, s: relative(g.real, s), gap, size))
+        shared = jnp.where(squares, relative(signed**2, 2 * entries * total), 0)
+
         def stderr_of(share: jax.Array, flatness: jax.Array, size: jax.Array) -> jax.Array:
             measured = variance.astype(size.dtype) * (1 + share)
-            # If one eigenvalue dominates, all entries share one error, of which the repeats are
-            # only a few samples. All colors then contribute alike, and the variance is known.
-            unlocalized = jnp.where(
-                squares,
-                1.5 / schedule.colors * jnp.minimum(flatness / _FLAT_SQUARES, 1) ** 3,
-                1.2 / schedule.colors**2 * jnp.minimum(flatness / _FLAT, 1) ** 8,
-            )
-            return jnp.sqrt(unlocalized.clip(measured, _MOST_RAISED * measured) + bias**2) * size
+            known = 2 / schedule.colors * jnp.minimum(flatness / _FLAT, 1) ** 2
+            most = (1 + _MOST_RAISED * shared.astype(size.dtype) ** 2) * measured
+            return jnp.sqrt(known.clip(measured, most) + bias**2) * size
 
         stderr = jax.tree.map(stderr_of, shares, flatness, size)
         count = total**2 / jnp.where(fourth_powers == 0, 1, fourth_powers)

@@ -27,7 +27,8 @@ _DECAY = 4.0
 _SHORT_AXIS = 4
 _MOST_STENCIL_COLORS = 64
 _NEAR_ROWS = 4
-_NEGLIGIBLE_CONFLICT = 0.01
+# Adjacent entries of one color spoil a stencil, which would otherwise be exact.
+_ADJACENT = 4.0
 
 
 def lattice_colors(like: PyTree, count: int) -> PyTree:
@@ -59,8 +60,8 @@ def hidden_conflicts(length: int, count: int) -> float:
         offsets = ((rows, stride * rows % count) for rows in range(1, _NEAR_ROWS + 1))
         nearest = min(math.hypot(rows, min(x, count - x)) for rows, x in offsets)
         wanted = max(min(math.sqrt(count) / 2, _NEAR_ROWS) - 2 * skew, 1.5)
-        total += max(wanted - nearest, 0) * 4**-skew
-    return total // _NEGLIGIBLE_CONFLICT
+        total += (max(1 - nearest / wanted, 0) + _ADJACENT * (nearest < 1.5)) * 8**-skew
+    return round(total, 6)
 
 
 def stencil_colors(like: PyTree) -> tuple[PyTree, int]:

@@ -102,6 +102,10 @@ def may_be_stencil(code: Code) -> bool:
         shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[union-attr]
         return min(map(len, shapes)) < 2 and max(map(math.prod, shapes)) < size**2
 
+    products = (step for step in code.steps if step.eqn.primitive.name == "dot_general")
+    fixed = {slot for step in products for slot in slots_of(step.inputs)} - code.dependent_slots
+    if any(len(code.types[slot].shape) > 1 for slot in fixed):
+        return False
     return all(is_small(code.types[s]) for s in code.data_slots) and all(
         map(is_local, code.equations)
     )

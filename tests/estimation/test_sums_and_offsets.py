@@ -80,7 +80,9 @@ def test_the_error_bars_of_sums(method, operator, dense):
     found, stderr, low, high = map(as_vector, over_keys(run, 600))
     expected = as_vector(jax.tree.map(lambda x: x[None], sums(np.diag(dense))))
     ratios = np.sqrt(np.mean(stderr**2, 0) / np.mean((found - expected) ** 2, 0))
-    np.testing.assert_allclose(ratios, 1, atol=0.15)
+    # The error bars of a blend also allow for a bias.
+    most = 1.25 if isinstance(method, jd.Auto) else 1.15
+    assert ratios.min() >= 0.85 and ratios.max() <= most, ratios
     assert np.mean((low <= expected) & (expected <= high)) > 0.94
 
 

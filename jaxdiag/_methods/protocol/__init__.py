@@ -1,4 +1,4 @@
-"""What a method must provide, and three families of methods that provide most of it."""
+"""What a method must provide, and four families of methods that provide most of it."""
 
 from jaxdiag._methods.protocol.averaging import Averaging, blocks_until_next_check
 from jaxdiag._methods.protocol.blending import Blending
@@ -10,7 +10,6 @@ __all__ = [
     "Averaging",
     "Blending",
     "Deflating",
-    "Estimates",
     "Method",
     "Refinement",
     "Request",
