@@ -126,20 +126,23 @@ def row(case: Case, runs: int) -> list[str]:
         for name, method in (methods | WITH_A_FACTOR if operator.psd else methods).items()
     }
     best = min(named, key=lambda name: rms(named[name] / truth - 1))
-    xnystrace = functools.partial(jd.trace_estimate, m=M, method=jd.XNysDiag())
-    traces = [x.sum(1) for x in (found, *named.values(), over_keys(xnystrace, operator, runs))]
+    ours, xnystrace = (
+        over_keys(functools.partial(jd.trace_estimate, m=M, method=method), operator, runs)
+        for method in (jd.Auto(), jd.XNysDiag())
+    )
+    traces = [x.sum(1) for x in (ours, xnystrace, *named.values())]
     trace, *other_traces = (rms(x / truth.sum() - 1) for x in traces)
     peers = [over_keys(functools.partial(matfree, rule), operator, runs) for rule in PEERS]
-    errors = found / truth - 1
+    errors, peer = found / truth - 1, min(rms(x / truth - 1) for x in peers)
     # The squared mean exceeds the squared bias by the mean's own variance.
     bias = np.mean(errors.mean(0) ** 2 - errors.var(0, ddof=1) / runs)
     return [
         case.name,
         f"{rms(errors):.2g}",
         f"{rms(named[best] / truth - 1):.2g}, {best}",
-        f"{min(rms(x / truth - 1) for x in peers):.2g}",
+        f"{peer:.2g}" if peer < np.inf else "NaN",
         f"{np.sqrt(max(bias, 0)):.1g}",
-        f"{rms(found - truth) / min(rms(x - truth) for x in peers):.2f}",
+        f"{rms(found - truth) / min(rms(x - truth) for x in peers):.2g}" if peer < np.inf else "",
         f"{trace:.1g}; {min(other_traces):.1g}",
         f"{np.mean((low <= truth) & (truth <= high)):.1%}",
     ]

@@ -60,7 +60,7 @@ class ByExample:
             batch = Batch(program, params, rows, shards, self._chunk_size)
             if found or size == 1:
                 return compute(batch, labels), jnp.array(True)
-            independent = is_independent(model_fn, batch, whole(params, arrays))
+            independent = is_independent(model_fn, batch)
             return trees.nan_unless(independent, compute(batch, labels)), independent
 
         result, independent = compiling.call_closure(run)

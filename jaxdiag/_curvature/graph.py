@@ -9,7 +9,6 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
@@ -57,11 +56,6 @@ class Graph:
         return any(eqn.primitive.name in _DRAWS for eqn in self.code.equations)
 
     @property
-    def coarsest_eps(self) -> float:
-        dtypes = {aval.dtype for aval in self._nest.types.values() if is_real(aval)}
-        return max((float(jnp.finfo(dtype).eps) for dtype in dtypes), default=0.0)
-
-    @property
     def activation_bytes(self) -> int:
         nest = self._nest
         from_example = self.ancestry(self.code.argument_slots[len(self.weights) :])
@@ -73,7 +67,7 @@ class Graph:
 
     def without_checkpoints(self) -> "Graph":
         """The graph with the layers that `jax.checkpoint` hides."""
-        if not any(eqn.primitive.name in jaxprs.CHECKPOINTS for eqn in self.code.equations):
+        if not self.code.has_checkpoint:
             return self
         plain = functools.partial(self.program, binder=jaxprs.bind_without_checkpoints)
         return Graph(trace(plain, *self.program.argument_specs))

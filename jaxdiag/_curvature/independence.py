@@ -17,11 +17,14 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature.batches import ModelFn
 from jaxdiag._curvature.per_example import Batch
 from jaxdiag._sampling.loop import vmap
-from jaxdiag._tracing.xla import backends, hashing
+from jaxdiag._tracing import precision
+from jaxdiag._tracing.xla import hashing
 
 # How many examples' derivatives are compared with those that they have in a batch.
 _COMPARED_EXAMPLES = 4
 _EMPHASIS = 4.0
+# How far a float32 network's outputs may move when its products are ordered differently.
+_OUTPUT_TOLERANCE = 1e-4
 # Loose enough for a ReLU that rounding tips over.
 _DERIVATIVE_TOLERANCE = 5e-2
 # A backward pass is linear in its cotangent, so the same one at another size shows its rounding.
@@ -31,14 +34,14 @@ _ROUNDING_MARGIN = 8
 _NEGLIGIBLE = 1e-7
 
 
-def is_independent(model_fn: ModelFn, batch: Batch, outputs: PyTree) -> jax.Array:
-    """`outputs` are those of `model_fn` on the whole batch."""
-    params, inputs, outputs = jax.lax.stop_gradient((batch.params, batch.inputs, outputs))
-    graph, is_random = batch.graph, batch.graph.is_random
-    tolerance = jnp.maximum(backends.matmul_tolerance(), 8 * graph.coarsest_eps)
+@precision.full_by_default()
+def is_independent(model_fn: ModelFn, batch: Batch) -> jax.Array:
+    params, inputs = jax.lax.stop_gradient((batch.params, batch.inputs))
+    program, is_random = precision.full(batch.graph.program), batch.graph.is_random
+    tolerance = jnp.float32(max(_OUTPUT_TOLERANCE, 8 * precision.resolution(program.code)))
 
     def separately(params: PyTree, inputs: PyTree) -> PyTree:
-        return vmap(functools.partial(graph.program, params), inputs)
+        return vmap(functools.partial(program, params), inputs)
 
     # Behind a weight that is zero, an interaction shows only in the derivatives.
     moved = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0.0625, leaf), params)
@@ -75,7 +78,7 @@ def is_independent(model_fn: ModelFn, batch: Batch, outputs: PyTree) -> jax.Arra
     signs = (
         jax.tree.map(
             functools.partial(_outputs_differ, tolerance),
-            (outputs, together),
+            (model_fn(params, inputs), together),
             (separately(params, inputs), apart),
         ),
         jax.tree.map(lambda a, b: jax.vmap(gradients_differ)(a, b).any(), *gradients),

@@ -12,7 +12,7 @@ from jaxdiag._arrays import checks, stacks, trees
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._curvature.known_losses import Loss, recognize
 from jaxdiag._curvature.loss_roots import DenseRoot, PositionRoot, Root
-from jaxdiag._tracing import failures
+from jaxdiag._tracing import failures, precision
 from jaxdiag._tracing.xla import hashing
 
 MOST_DENSE_OUTPUTS = 1024
@@ -49,9 +49,11 @@ def root_of(loss: Loss, outputs: PyTree, targets: PyTree, *, convex: bool = True
     if known := recognize(loss, outputs, targets):
         return trees.nan_unless(is_number, known.root(outputs, known.scales(outputs, targets)))
     is_small = trees.size(trees.row_specs(outputs)) <= MOST_DENSE_OUTPUTS
-    root = (dense_root if is_small else position_root)(
-        lambda outputs: loss(outputs, targets), outputs, convex=convex
-    )
+    # The root is checked against the loss's Hessian, to more digits than a default product has.
+    with precision.full_by_default():
+        root = (dense_root if is_small else position_root)(
+            lambda outputs: loss(outputs, targets), outputs, convex=convex
+        )
     return trees.nan_unless(is_number, root)
 
 

@@ -14,7 +14,7 @@ from jaxdiag._curvature.per_example import Batch, ForwardPass, Products
 from jaxdiag._curvature.propagation import Budget, Propagation, sample_products
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.exact import basis_vector
-from jaxdiag._tracing import failures, linearizing
+from jaxdiag._tracing import failures, linearizing, precision
 from jaxdiag._tracing.xla import hashing
 
 # A forward pass on an example, with its pilot, takes the work of about three samples.
@@ -74,6 +74,7 @@ def squared_gradients(batch: Batch, own_loss: Loss, targets: PyTree, shares: jax
     return batch.sum_products(products_of, (targets, shares), 1)
 
 
+@precision.full_by_default()
 def shares_in(loss: Loss, outputs: PyTree, targets: PyTree) -> jax.Array:
     """The sₙ for which the loss is Σₙ sₙ ℓₙ, from its cotangents. NaN if there are none."""
 
@@ -92,6 +93,7 @@ def shares_in(loss: Loss, outputs: PyTree, targets: PyTree) -> jax.Array:
     return failures.nan_unless(fits.all(), shares, message)
 
 
+@precision.full_by_default()
 def warn_if_coupled(loss: Loss, outputs: PyTree, targets: PyTree) -> None:
     """Moves half of the examples' outputs, and sees whether the others' gradients change."""
     outputs = jax.lax.stop_gradient(trees.widen(outputs))

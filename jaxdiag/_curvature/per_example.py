@@ -187,5 +187,5 @@ class Batch:
         graph = self.graph
         shared, weights = (4 * trees.size(graph.specs(x)) for x in (graph.shared, graph.weights))
         traffic = backends.Traffic(1, graph.activation_bytes + 2 * shared + 1, weights, False)
-        backend = backends.for_examples(traffic, shared)
+        backend = backends.for_examples(traffic, shared, (self.params, self.inputs))
         return backend._replace(chunk_size=self._chunk_size or backend.chunk_size)

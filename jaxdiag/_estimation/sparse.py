@@ -9,7 +9,7 @@ from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.summary import Kind, summarize
 from jaxdiag._sparsity.recovery import Guess, recover
-from jaxdiag._tracing import compiling, failures, linearity
+from jaxdiag._tracing import compiling, failures, linearity, precision
 from jaxdiag._tracing.program import Program
 from jaxdiag.operators._operator import as_operator
 
@@ -56,7 +56,7 @@ def diag_sparse(
         )
     guess = Guess.of(operator.pattern, operator.like)
     estimate, is_linear = compiling.call(
-        _recover, _no_derivative(operator.product), guess, key, budget=budget
+        _recover, _no_derivative(precision.full(operator.product)), guess, key, budget=budget
     )
     if not trees.is_traced(estimate) and not estimate.converged:
         failures.warn(_unconfirmed(budget) if is_linear else _NOT_LINEAR)

@@ -24,7 +24,7 @@ from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
 from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, nystrom
 from jaxdiag._lowrank.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag._methods.auto import Auto
-from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.protocol import Blending, Method, Request
 from jaxdiag._methods.xdiag import XDiag
 from jaxdiag._methods.xnysdiag import NOT_PSD, XNysDiag
 from jaxdiag._tracing import failures
@@ -68,6 +68,12 @@ class XNysTrace(XNysDiag):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class AutoTrace(Auto):
+    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
+        method, operator = super().prepare(operator, request)
+        if isinstance(method, Blending):
+            method = dataclasses.replace(method, for_trace=True)
+        return method, operator
+
     def _on_products(self, operator: Operator) -> Operator:
         return _without_adjoint(operator)
 

@@ -54,6 +54,8 @@ class Plan(NamedTuple):
     rtol: float
     # Replaces the failure messages, which name `inverse`, for solves on behalf of other functions.
     message: str | None = None
+    # The machine epsilon of the product's arithmetic, where that is coarser than the solver's.
+    resolution: float = 0.0
 
 
 class System(NamedTuple):
@@ -61,19 +63,24 @@ class System(NamedTuple):
     preconditioner: Matvec | None = None
 
 
-def plan(solver: Any, psd: bool, rtol: Any, maxiter: Any, size: int, dtype: Any) -> Plan:
+def plan(
+    solver: Any, psd: bool, rtol: Any, maxiter: Any, size: int, dtype: Any, resolution: float = 0.0
+) -> Plan:
     """Checks the user's options, and fills in the defaults."""
     if not (solver is None or (isinstance(solver, str) and solver in _SOLVERS)):
         raise ValueError(f"`solver` is {solver!r}, which is unknown. Pass one of {(*_SOLVERS,)}.")
-    rtol = (1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10) if rtol is None else rtol
-    checks.probability(rtol, "rtol")
+    checks.probability(rtol := default_rtol(dtype, resolution) if rtol is None else rtol, "rtol")
 
     def iteration_limit(name: str) -> int:
         default = min(10 + size * (1 if name == "gmres" else 10), 2**31 - 1)
         return checks.count(default if maxiter is None else maxiter, "maxiter")
 
     names = (solver,) if solver else ("cg",) if psd else ("cg", "gmres")
-    return Plan(tuple((name, iteration_limit(name)) for name in names), rtol)
+    return Plan(tuple((name, iteration_limit(name)) for name in names), rtol, None, resolution)
+
+
+def default_rtol(dtype: Any, resolution: float) -> float:
+    return max(1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10, resolution / 2)
 
 
 def jacobi_weights(diagonal: PyTree) -> PyTree:
@@ -164,6 +171,8 @@ def explained(
     needs_symmetry: bool,
 ) -> jax.Array:
     """`solved`, after attaching a message to each possible cause of failure."""
+    if plan.resolution:
+        failures.checked(solved | ~trees.all_finite(Ab), too_coarse(plan.resolution))
     if plan.message:
         return failures.checked(trees.all_finite(Ab) & solved, plan.message)
     dtype = trees.real_dtype(Ab)
@@ -217,6 +226,14 @@ def _is_adjoint(product: Matvec, x: PyTree, b: PyTree, residual: jax.Array) -> j
     terms = trees.conj_multiply(product(test_vector), x), trees.conj_multiply(test_vector, b)
     rounding = 64 * float(jnp.finfo(residual.dtype).eps) * trees.norm(terms)
     return jnp.abs(trees.total(trees.subtract(*terms))) <= 4 * residual + rounding
+
+
+def too_coarse(resolution: float) -> str:
+    return (
+        "The result is NaN because a solve did not converge, and the matrix's product has a "
+        f"precision of only {resolution:.0e}: it computes in 16-bit floats, or chooses a low "
+        "`precision`. Compute it in float32 with precision='highest', or with no precision given."
+    )
 
 
 def _too_ill_conditioned(dtype: Any) -> str:

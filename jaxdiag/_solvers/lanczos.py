@@ -39,7 +39,8 @@ _NOT_FINITE = (
 _NOT_SYMMETRIC = (
     "The result is NaN because `matrix_function` was given an `A` that is not symmetric. "
     "The Lanczos process needs a symmetric one, which a directed graph's matrix is not. For any "
-    "other, pass the product with f(A) as a function, or use a dense one of jax.scipy.linalg."
+    "other, pass the product with f(A) as a function, or use a dense one of jax.scipy.linalg. "
+    "A symmetric `A` can also look this way if it chooses a low `precision` for its products."
 )
 _NOT_DEFINED = (
     "The result is NaN because `matrix_function`'s `f` is not finite on the spectrum of `A`. "

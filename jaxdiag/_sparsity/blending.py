@@ -145,6 +145,11 @@ class Blender(NamedTuple):
         return trees.times(jax.tree.map(jnp.real, self.weights), tree)
 
 
+def blend_scalars(estimates: Sequence[Summary]) -> jax.Array:
+    shares = _shares(*(lax.stop_gradient(x.error) for x in estimates))
+    return sum(map(_times_share, shares, (x.diag for x in estimates)))
+
+
 def _spread(noise: jax.Array, norms: PyTree) -> PyTree:
     level = _NOISE_SHARE * noise * trees.reciprocal(trees.total(norms) / trees.size(norms))
     return jax.tree.map(

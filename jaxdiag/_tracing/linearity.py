@@ -5,12 +5,12 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._tracing import compiling, failures
+from jaxdiag._tracing import compiling, failures, precision
 from jaxdiag._tracing.linearizing import is_known_linear
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.xla import hashing
 
-# Loose enough for an accelerator's matrix products.
+# Loose enough for products in bfloat16.
 _LARGEST_MISFIT = 2e-2
 _STRETCH = -64
 # The products that the test takes.
@@ -22,7 +22,7 @@ def linear_or_nan(program: Program, name: str) -> Program:
     (like,) = program.argument_specs
     if is_known_linear(program.code):
         return program
-    holds = compiling.call_now(_passes, program)
+    holds = compiling.call_now(_passes, precision.full(program))
     message = f"`{name}` is not linear. Pass a function of sums and multiples, with no constant."
     verdict = failures.checked(holds, message, raises=True)
     if not trees.is_traced(holds):

@@ -10,8 +10,8 @@ from jax.experimental.sparse import bcoo_dot_general_p
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable, mismatch, specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._tracing import compiling, failures, jaxprs
-from jaxdiag._tracing.program import Code, Program, pruned, slots_of, trace
+from jaxdiag._tracing import compiling, failures, jaxprs, precision
+from jaxdiag._tracing.program import NEEDS_VALUES, Code, Program, pruned, slots_of, trace
 from jaxdiag._tracing.xla import hashing
 from jaxdiag._tracing.xla.partitioning import shard_like
 
@@ -44,6 +44,32 @@ def _linearize(with_aux: Callable[[PyTree], Any], point: PyTree) -> tuple[PyTree
         # Some operations have a rule for `vjp` alone.
         value, vjp, aux = jax.vjp(with_aux, point, has_aux=True)
         return value, jax.tree_util.Partial(_transposed, vjp, value), aux
+
+
+def jacobian_of_gradient(
+    gradient: Callable[[PyTree], tuple[PyTree, Any]], point: PyTree, name: str
+) -> tuple[PyTree, Program, Any]:
+    """The gradient, the Hessian's product, and the auxiliary result of `gradient`.
+
+    Linearizing a gradient stores what its backward pass recomputes, which is all that the user's
+    checkpoints were meant to drop. So with a checkpoint, each product is a plain `jvp(grad)`.
+    """
+    point = differentiable(point)
+    try:
+        whole = trace(gradient, specs_of(point))
+    except NEEDS_VALUES:
+        whole = None
+    if whole and whole.code.has_checkpoint and not whole.code.touches_state:
+        product = trace_forwards(
+            lambda v: shard_like(jax.jvp(lambda x: whole(x)[0], (point,), (v,))[1], point),
+            specs_of(point),
+        )
+        if product:
+            grad, aux = compiling.call_closure(lambda: whole(point))
+            return grad, product, aux
+    is_replayable = whole and not whole.code.touches_state
+    grad, forward, aux = linearize(whole if is_replayable else gradient, point, True, name)  # type: ignore[arg-type]
+    return grad, trace_either_way(grad, forward, point, name)[0], aux
 
 
 def hessian_product(fun: Callable[[PyTree], jax.Array], point: PyTree) -> Program:
@@ -119,12 +145,12 @@ def reverse(backward: Program, message: str = _NO_TRANSPOSE) -> Matvec:
 
     def agrees() -> jax.Array:
         probe = hashing.test_vector(like)
-        image = backward(probe)
+        image = precision.full(backward)(probe)
         lengths, floor = jax.tree.map(trees.norm, image), _NEGLIGIBLE * trees.norm(image)
         # ⟨probe, forward(x)⟩ = ⟨image, x⟩, and with this x every leaf adds 1 to it.
         weights = jax.tree.map(lambda length: jnp.where(length > floor, 1 / length, 0), lengths)
         units = jax.tree.map(trees.multiply, image, weights)
-        found = adjoint(jax.tree.map(trees.multiply, units, weights))
+        found = precision.full(adjoint)(jax.tree.map(trees.multiply, units, weights))
         left, right = (
             trees.total(trees.conj_multiply(*x)) for x in ((probe, found), (units, units))
         )

@@ -66,6 +66,10 @@ class Code:
         return not all(jaxprs.is_array(var.aval) for var in variables)
 
     @property
+    def has_checkpoint(self) -> bool:
+        return any(eqn.primitive.name in jaxprs.CHECKPOINTS for eqn in self.equations)
+
+    @property
     def communicates(self) -> bool:
         """Whether anything that depends on the arguments passes between devices or replicas."""
         steps = (

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays import checks, stacks, trees
 from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._sparsity import patterns
+from jaxdiag._tracing import precision
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._convert import is_matrix, read
@@ -182,3 +183,9 @@ def _complex_spec(leaf: Any) -> jax.ShapeDtypeStruct:
 def _result_type(*dtypes: Any) -> Any:
     with jax.numpy_dtype_promotion("standard"):
         return jnp.result_type(*dtypes)
+
+
+def in_solver_dtype(program: Program, like: PyTree) -> Program:
+    """`program` at full precision, from vectors like `like` to vectors of the same dtype."""
+    precise = lifted(precision.for_solver(program))
+    return trace(lambda v: stacks.in_dtype(precise(v), trees.common_dtype(like)), like)

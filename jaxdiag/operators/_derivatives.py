@@ -25,7 +25,8 @@ Argnums = int | Sequence[int]
 def hessian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operator:
     """The Hessian of a scalar function at a point, $v \\mapsto \\nabla^2 f(x)\\,v$.
 
-    The forward and backward passes run once, here. Each product reuses what they stored. The
+    The forward and backward passes run once, here. Each product reuses what they stored, unless
+    `fun` uses `jax.checkpoint`: then it repeats them, and holds no more than `jvp(grad)` does. The
     operator also keeps `fun`'s program, in which `Auto` finds penalties and sums over examples.
 
     Args:
@@ -185,6 +186,5 @@ def linearize_gradient(
         result, grad = jax.value_and_grad(checked, has_aux=has_aux)(point)
         return grad, result
 
-    grad, forward, result = linearizing.linearize(gradient, point, True, name)
-    product, _ = linearizing.trace_either_way(grad, forward, point, name)
+    grad, product, result = linearizing.jacobian_of_gradient(gradient, point, name)
     return result, grad, Operator.of(product, symmetric=True)

@@ -12,7 +12,7 @@ from jaxdiag._arrays.shapes import nonnegative_like
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._solvers import column_norms, design_basis
 from jaxdiag._solvers.least_squares import Design
-from jaxdiag._tracing import compiling, failures
+from jaxdiag._tracing import compiling, failures, precision
 from jaxdiag._tracing.program import trace
 from jaxdiag.operators._convert import with_transpose
 from jaxdiag.operators._operator import unwrap
@@ -31,8 +31,8 @@ def stacked(
     Also says whether the rank was clear, where that could be judged on the host.
     """
     design = frames.to_array(design, "design")
-    forward, backward = with_transpose(unwrap(design), like, "design")
-    (columns,), rows = forward.argument_specs, forward.result_specs
+    forward, backward = map(precision.for_solver, with_transpose(unwrap(design), like, "design"))
+    (columns,), (rows,) = forward.argument_specs, backward.argument_specs
     if any(map(trees.is_complex, jax.tree.leaves((columns, rows)))):
         raise TypeError("`design` is complex. Pass a real one, with the two parts as columns.")
     if not (trees.size(columns) and trees.size(rows)):

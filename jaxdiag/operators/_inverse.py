@@ -14,7 +14,7 @@ from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._solvers import krylov, multishift_cg
 from jaxdiag._solvers.krylov import Plan, System
 from jaxdiag._solvers.roots import RootPair
-from jaxdiag._tracing import compiling, failures
+from jaxdiag._tracing import compiling, failures, precision
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators import _jacobi
 from jaxdiag.operators._adjoint import adjoint_or_none
@@ -40,7 +40,8 @@ def inverse(
     Every solution is checked, in derivatives too. It is NaN unless $\|v - Ax\| \le
     10\,\text{rtol}\,\|v\|$, or the residual is both under 1% and at the level of rounding.
     Outside `jit` a warning then says why. A condition number above about 10⁶ needs
-    `jax_enable_x64`, without which float64 input becomes float32.
+    `jax_enable_x64`, without which float64 input becomes float32. Matrix products inside `A` that
+    ask for no precision get the highest.
 
     Args:
         A: Anything that `diag_estimate` takes as `matvec_fn`.
@@ -53,7 +54,8 @@ def inverse(
             `"jacobi"` uses $A$'s diagonal, which is read from a stored matrix and otherwise found
             once, as by `diag_sparse`. The factor can use one that scales each entry alone; with
             any other, `Auto` keeps to solves.
-        rtol: The relative residual to aim for: by default 1e-5, or 1e-10 in double precision.
+        rtol: The relative residual to aim for: by default 1e-5, or 1e-10 in double precision. If
+            `A` itself chooses a coarser arithmetic, the default is half of that one's epsilon.
         maxiter: The most iterations, by default about $10n$. GMRES counts restarts of 20
             iterations each, and takes about $n$ of them.
 
@@ -71,7 +73,9 @@ def inverse(
     psd = operator.psd if psd is None else bool(psd)
     symmetric = psd or operator.symmetric
     dtype = trees.common_dtype((operator.like, operator.product.result_specs))
-    plan = krylov.plan(solver, psd, rtol, maxiter, trees.size(operator.like), dtype)
+    coarsest = precision.resolution(precision.for_solver(operator.product).code)
+    options = rtol, maxiter, trees.size(operator.like), dtype, coarsest
+    plan = krylov.plan(solver, psd, *options)
     operator = _stored_if_small(operator)
     precondition = None
     if isinstance(preconditioner, str):
@@ -87,8 +91,11 @@ def inverse(
     # With no choice made by the user, a stored matrix is scaled by its diagonal.
     jacobi = diagonal if symmetric and solver is maxiter is precondition is None else None
 
-    def wide(product: Matvec) -> Matvec:
-        return lambda v: stacks.in_dtype(product(trees.cast_like(v, operator.like)), dtype)
+    def wide(product: Program) -> Matvec:
+        precise = precision.for_solver(product)
+        return lambda v: stacks.in_dtype(
+            precise(trees.cast_like(v, *precise.argument_specs)), dtype
+        )
 
     def trace_with(adjoint: Program | None) -> Program:
         def apply(vector: PyTree) -> PyTree:
@@ -114,21 +121,21 @@ def inverse(
         # JAX cannot transpose every product that it can differentiate.
         with contextlib.suppress(NotImplementedError, AssertionError, ValueError, TypeError):
             return Operator.of(trace_with(adjoint), pattern=operator.pattern)
-    factor = precision = None
+    factor = inverted = None
     if psd:
-        root_plan = krylov.plan("cg", True, rtol, maxiter, trees.size(operator.like), dtype)
+        root_plan = krylov.plan("cg", True, *options)
         factor = _factor(wide(operator.product), operator, precondition, root_plan, dtype)
         weights = factor.weights
         sizes = weights and trace(lambda: krylov.jacobi_weights(weights()))
         kept = precondition.product if precondition and not factor.pays else None
-        precision = Precision(operator.product, sizes, kept)
+        inverted = Precision(operator.product, sizes, kept)
     return Operator.of(
         trace_with(None),
         symmetric=symmetric,
         psd=psd,
         pattern=operator.pattern,
         factor=factor,
-        precision=precision,
+        precision=inverted,
     )
 
 
@@ -145,7 +152,7 @@ def _stored_if_small(operator: Operator) -> Operator:
     is_opaque = code.touches_state or failures.has_checks(code)
     if is_opaque or operator.parts.adjoint or sharding.has_mesh((like, operator)):
         return operator
-    columns = trees.widen(compiling.call(_columns, operator.product))
+    columns = trees.widen(compiling.call(_columns, precision.for_solver(operator.product)))
 
     def product(vector: PyTree) -> PyTree:
         return stacks.combine(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sparsity.recovery import Guess, recover
-from jaxdiag._tracing import compiling
+from jaxdiag._tracing import compiling, precision
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators._operator import Operator
 
@@ -20,7 +20,7 @@ def jacobi(operator: Operator, is_symmetric: bool) -> Operator:
     else:
         guess = Guess.of(operator.pattern, operator.like)
         weights = compiling.call_now(
-            _from_products, operator.product, guess, is_symmetric=is_symmetric
+            _from_products, precision.full(operator.product), guess, is_symmetric=is_symmetric
         )
     return Operator.of(
         trace(lambda v: trees.times(weights, v), operator.like), symmetric=is_symmetric

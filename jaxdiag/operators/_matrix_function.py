@@ -10,6 +10,7 @@ from jaxdiag._arrays import checks, stacks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._solvers import matrix_functions
 from jaxdiag._tracing.program import Program, trace
+from jaxdiag.operators._algebra import in_solver_dtype
 from jaxdiag.operators._operator import Operator, as_operator
 from jaxdiag.operators._parts import Factor, check_one_field
 
@@ -54,7 +55,7 @@ def matrix_function(
     dtype = trees.common_dtype((operator.like, operator.product.result_specs))
     scalar = _trace_scalar(f, jax.ShapeDtypeStruct((steps,), jnp.finfo(dtype).dtype))
     wide_like = jax.tree.map(lambda spec: trees.spec(spec, dtype), operator.like)
-    product = trace(lambda v: stacks.in_dtype(operator(v), dtype), wide_like)
+    product = in_solver_dtype(operator.product, wide_like)
 
     def apply(vector: PyTree) -> PyTree:
         result = matrix_functions.apply(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import checks, stacks, trees
+from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import nonnegative_like
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._solvers import column_norms, krylov, matrix_functions
@@ -16,9 +16,10 @@ from jaxdiag._solvers.gaussian import Model, condition
 from jaxdiag._solvers.krylov import Plan
 from jaxdiag._sparsity import correlations
 from jaxdiag._tracing import compiling, failures
-from jaxdiag._tracing.program import Program, trace
+from jaxdiag._tracing.precision import resolution
+from jaxdiag._tracing.program import trace
 from jaxdiag._tracing.xla import hashing
-from jaxdiag.operators._algebra import lifted
+from jaxdiag.operators._algebra import in_solver_dtype
 from jaxdiag.operators._convert import with_transpose
 from jaxdiag.operators._inverse import inverse
 from jaxdiag.operators._operator import Operator, as_operator, unwrap
@@ -88,15 +89,16 @@ def posterior(
     )
     may_be_noisy = all(trees.is_traced(x) or np.all(x) for x in jax.tree.leaves(noise))
     model = Model(
-        _in_dtype(covariance.product, states),
-        _in_dtype(forward, states),
-        _in_dtype(backward, readings),
+        in_solver_dtype(covariance.product, states),
+        in_solver_dtype(forward, states),
+        in_solver_dtype(backward, readings),
         nonnegative_like(noise, readings, "noise", "observations"),
     )
     if (precision := covariance.parts.precision) and may_be_noisy:
         return _by_precisions(model, precision, covariance.pattern, rtol, maxiter)
 
-    plan = krylov.plan("cg", True, rtol, maxiter, trees.size(readings), dtype)
+    coarsest = max(resolution(program.code) for program in model[:3])
+    plan = krylov.plan("cg", True, rtol, maxiter, trees.size(readings), dtype, coarsest)
     plan = plan._replace(message=_NOT_SOLVED)
     factor = _matheron(model, plan, covariance.parts.factor, steps, float(root_rtol))
     return Operator.of(
@@ -107,14 +109,13 @@ def posterior(
     )
 
 
-def _in_dtype(program: Program, like: PyTree) -> Program:
-    return trace(lambda v: stacks.in_dtype(lifted(program)(v), trees.common_dtype(like)), like)
-
-
 def _by_precisions(
     model: Model, precision: Precision, pattern: Any, rtol: Any, maxiter: Any
 ) -> Operator:
-    (like,), own = model.prior.argument_specs, lifted(precision.product)
+    (like,), own = (
+        model.prior.argument_specs,
+        in_solver_dtype(precision.product, *model.prior.argument_specs),
+    )
 
     def product(v: PyTree) -> PyTree:
         weights = jax.tree.map(jnp.reciprocal, model.variances())
@@ -138,7 +139,9 @@ def _by_precisions(
 
     weights = compiling.call_closure(sizes)
     whole = Operator.of(trace(product, like), psd=True, pattern=pattern)
-    precondition = _in_dtype(precision.precondition, like) if precision.precondition else jacobi
+    precondition = (
+        in_solver_dtype(precision.precondition, like) if precision.precondition else jacobi
+    )
     return inverse(whole, preconditioner=precondition, rtol=rtol, maxiter=maxiter)
 
 

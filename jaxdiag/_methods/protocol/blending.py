@@ -1,6 +1,7 @@
 """Methods that draw colored probes, and give a blended estimate with unbiased ones beside it."""
 
 import abc
+import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -19,7 +20,9 @@ from jaxdiag._sampling.summary import Summary, Trait, has, unknown
 from jaxdiag._sparsity.colored_probes import Schedule
 from jaxdiag._sparsity.coloring import Colors, colors_for
 from jaxdiag._sparsity.patterns import Pattern
+from jaxdiag._sparsity.blending import blend_scalars
 from jaxdiag._tracing import batching
+from jaxdiag._tracing.program import trace
 from jaxdiag.operators._operator import Operator
 
 # A larger round splits each color at random, because coloring a graph costs more with each color.
@@ -80,6 +83,8 @@ class Blending(Method):
     # The round with one probe for each of `colors`, and the parts into which a large one splits it.
     schedule: Schedule = dataclasses.field(metadata={"static": True})
     parts: int = dataclasses.field(metadata={"static": True})
+    # Whether `diagonal` need only sum to the trace.
+    for_trace: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     @abc.abstractmethod
     def estimates(self, sampler: Sampler, first: Any, schedule: Schedule) -> list[Summary]:
@@ -113,6 +118,16 @@ class Blending(Method):
 
     def least_budget(self, operator: Operator, with_error: bool) -> int:
         return self.schedule.size
+
+    def diagonal(self, sampler: Sampler, m: int) -> PyTree:
+        large = self.schedule.times(self.parts)
+        if not self.for_trace or m >= 2 * large.size:
+            return self.summary(sampler, m).diag
+        # Errors that are independent cancel in a sum, and shared ones do not. So the best estimate
+        # of the entries need not give the best trace, and the traces are blended anew.
+        summing = copy.copy(sampler)
+        summing.reduction = trace(trees.total, jax.eval_shape(trees.widen, sampler.result_specs))
+        return blend_scalars(self.estimates(summing, 0, large))
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
         large = self.schedule.times(self.parts)

@@ -62,12 +62,16 @@ def for_probes(traffic: Traffic) -> tuple[Backend, Backend]:
     )
 
 
-def for_examples(traffic: Traffic, summed: int) -> Backend:
-    """`summed` is the bytes of a gradient. The choice is made now, for the default backend.
+def for_examples(traffic: Traffic, summed: int, like: PyTree) -> Backend:
+    """`summed` is the bytes of a gradient, and `like` the model's arguments.
 
-    A whole network takes too long to trace twice, and either choice is right on any backend.
+    A whole network takes too long to trace twice, and either choice is right on any backend. So it
+    is made now, for the devices in the arguments' types, or else for the default backend.
     """
-    if jax.default_backend() != "cpu":
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(like)]
+    devices = (mesh.abstract_device for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
+    kind = next((device.device_kind for device in devices if device), jax.default_backend())
+    if kind != "cpu":
         return plain(_accelerator_chunk_size(traffic))
     # Fresh memory is slow beyond the least. But each chunk's sum is a pass of its own.
     least, most = _CPU_EXAMPLES_BYTES
@@ -91,11 +95,6 @@ def under_vmap(backend: Backend, chunk_size: int) -> Backend:
 
 def plain(chunk_size: int) -> Backend:
     return Backend(chunk_size, _plain_sum)
-
-
-def matmul_tolerance() -> jax.Array:
-    """How far a float32 network's outputs may move when its products are ordered differently."""
-    return choose(jnp.float32, 1e-4, 2e-2)
 
 
 def on_backend(fn: Callable[[Backend], PyTree], cpu: Backend, accelerator: Backend) -> PyTree:
