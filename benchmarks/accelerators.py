@@ -53,17 +53,34 @@ def rivals(work: workloads.Workload) -> dict[str, Callable[..., Any]]:
     return {"jaxdiag": ours, "matfree": matfree, "bare products": bare} | tried
 
 
+def print_row(work: str, name: str, fn: Callable[..., Any], *args: Any) -> None:
+    if OPTIONS.device:
+        seconds = timing.race({name: timing.compile_for(fn, *args)}, 3)[name]
+        memory, cost = timing.temporary_mib(fn, *args), timing.ms(seconds)
+    else:
+        found = compilers.figures(compilers.lower(fn, CHIPS[0], *args).compile())
+        memory, cost = found.temporaries / 2**20, f"{found.cycles / 1e6:.2f} million"
+    timing.print_row([work, name, f"{memory:.0f} MiB", cost])
+
+
 def print_products() -> None:
     timing.print_header("work", "by", "temporaries", "time" if OPTIONS.device else "cycles")
     for work in (workloads.stencil(), workloads.mlp(1024, 256), workloads.dense()):
         for name, fn in rivals(work).items():
-            if OPTIONS.device:
-                seconds = timing.race({name: timing.compile_for(fn, work.data, KEY)}, 3)[name]
-                memory, cost = timing.temporary_mib(fn, work.data, KEY), timing.ms(seconds)
-            else:
-                found = compilers.figures(compilers.lower(fn, CHIPS[0], work.data, KEY).compile())
-                memory, cost = found.temporaries / 2**20, f"{found.cycles / 1e6:.2f} million"
-            timing.print_row([f"{work.name}, m={work.m}", name, f"{memory:.0f} MiB", cost])
+            print_row(f"{work.name}, m={work.m}", name, fn, work.data, KEY)
+
+    params = jax.tree.map(jnp.zeros_like, transformer.shapes(24, 256, 1024))
+    for name, optimizer in {
+        "jaxdiag": jd.optim.sophia(1e-4, key=0),
+        "optax": optax.contrib.sophia(1e-4),
+    }.items():
+
+        def step(state: Any, params: Any, tokens: jax.Array, optimizer: Any = optimizer) -> Any:
+            loss = functools.partial(transformer.loss, tokens=tokens)
+            return optimizer.update(jax.grad(loss)(params), state, params, obj_fn=loss)
+
+        arguments = optimizer.init(params), params, jnp.zeros((16, 256), jnp.int32)
+        print_row("Sophia's refresh, 24 checkpointed blocks of width 256", name, step, *arguments)
 
 
 def print_billion() -> None:
@@ -88,13 +105,6 @@ def print_billion() -> None:
         product = jax.jvp(lambda p: jax.grad(loss)(p, tokens), (params,), (tangent,))[1]
         return jax.lax.with_sharding_constraint(product, shardings)
 
-    def step(optimizer: Any) -> tuple[Callable[..., Any], Any]:
-        def update(state: Any, params: Any, tokens: jax.Array) -> Any:
-            grads = jax.grad(loss)(params, tokens)
-            return optimizer.update(grads, state, params, obj_fn=lambda p: loss(p, tokens))
-
-        return update, like_params(jax.eval_shape(optimizer.init, params))
-
     def ggn(key: jax.Array, params: Any, tokens: jax.Array) -> Any:
         return jd.ggn_diag(model_fn, jd.losses.softmax_cross_entropy, 1)(
             key, params, tokens, tokens
@@ -108,8 +118,6 @@ def print_billion() -> None:
         "`hessian_diag`, m=8": (jd.hessian_diag(loss, 8), key),
         "the gradient": (lambda _, *args: jax.grad(loss)(*args), key),
         "`ggn_diag`, m=1": (ggn, key),
-        "a step of `sophia` that refreshes": step(jd.optim.sophia(1e-4, key=0)),
-        "the same of optax's": step(optax.contrib.sophia(1e-4)),
     }
     timing.print_header("work", "temporaries on each chip", "cycles")
     for name, (fn, first) in calls.items():

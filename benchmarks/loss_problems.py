@@ -95,6 +95,18 @@ def peaks() -> Problem:
     return Problem(lambda v, x, y: jnp.mean((curve(v, x) - y) ** 2), start, (x, y))
 
 
+def deblurring() -> Problem:
+    """A blurred 128² image with a ridge: a problem that is well conditioned as it stands."""
+    kernel = np.outer(*[np.array([1, 4, 6, 4, 1]) / 16] * 2)
+
+    def loss(x: jax.Array, seen: jax.Array) -> jax.Array:
+        misfit = jax.scipy.signal.convolve2d(x, kernel, "same") - seen
+        return jnp.sum(misfit**2) + 0.02 * jnp.sum(x**2)
+
+    seen = jnp.asarray(np.random.default_rng(0).random((128, 128)))
+    return Problem(loss, jnp.zeros((128, 128)), (seen,))
+
+
 def differential_equation() -> Problem:
     """A network that solves u″ = f on 128 points, with u = 0 at both ends."""
     rng, sizes = np.random.default_rng(0), (1, 32, 32, 1)

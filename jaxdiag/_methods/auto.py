@@ -73,6 +73,7 @@ class Auto(Deflating):
 
     falls_back: ClassVar[bool] = True
     reads_pattern: ClassVar[bool] = True
+    reads_loss: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.psd not in (None, True, False):

@@ -1,6 +1,5 @@
 """Transforms in the manner of `jax.grad`, for the diagonals of Hessians and Jacobians."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +8,13 @@ import jax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable, specs_of
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._estimation.fixed_budget import diag_estimate
-from jaxdiag._estimation.run import check_method
-from jaxdiag._methods.auto import Auto
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method
 from jaxdiag._methods.squares import MeanSquare
 from jaxdiag._tracing import linearizing
 from jaxdiag._tracing.program import trace
 from jaxdiag._transforms import replicas
+from jaxdiag._transforms.estimator import Estimator, key_after
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.operators import _derivatives as derivatives
 from jaxdiag.operators._derivatives import Argnums
@@ -62,12 +59,13 @@ def hessian_diag(
     Reference:
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
-    estimate = _estimator(m, method, chunk_size)
+    estimate = Estimator.of(m, method, chunk_size)
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
-        result, _, diagonal = _value_grad_and_diagonal(
-            key, partial, point, has_aux, axis_name, estimate
+        result, _, hessian = replicas.value_grad_and_hessian(
+            partial, point, has_aux, axis_name, "fun"
         )
+        diagonal = estimate.of_hessian(hessian, key, _value_of(partial, has_aux), point, axis_name)
         return (diagonal, result[1]) if has_aux else diagonal
 
     return _transform(fun, argnums, run)
@@ -102,10 +100,14 @@ def value_grad_and_hessian_diag(
     Reference:
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
-    estimate = _estimator(m, method, chunk_size)
+    estimate = Estimator.of(m, method, chunk_size)
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
-        return _value_grad_and_diagonal(key, partial, point, has_aux, axis_name, estimate)
+        result, grad, hessian = replicas.value_grad_and_hessian(
+            partial, point, has_aux, axis_name, "fun"
+        )
+        key, value = key_after(key, grad, hessian), _value_of(partial, has_aux)
+        return result, grad, estimate.of_hessian(hessian, key, value, point, axis_name)
 
     return _transform(fun, argnums, run)
 
@@ -133,7 +135,7 @@ def jacobian_diag(
     Reference:
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
-    estimate = _estimator(m, method, chunk_size)
+    estimate = Estimator.of(m, method, chunk_size)
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
         point = replicas.localize(differentiable(point), axis_name)
@@ -172,7 +174,7 @@ def gram_diag(
     Reference:
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
-    estimate = _estimator(m, method, chunk_size)
+    estimate = Estimator.of(m, method, chunk_size)
     is_plain = isinstance(method, Hutchinson) and method.is_plain
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
@@ -183,7 +185,7 @@ def gram_diag(
         backward = trace(linearizing.transpose(forward, point), specs_of(value))
         if is_plain:
             factor = Operator.of(backward)
-            diagonal = _estimator(m, MeanSquare(method.probes), chunk_size)(factor, key)
+            diagonal = Estimator.of(m, MeanSquare(method.probes), chunk_size)(factor, key)
         else:
             diagonal = estimate(derivatives.pulled_back(forward, backward), key)
         diagonal = replicas.mean(diagonal, axis_name)
@@ -192,33 +194,8 @@ def gram_diag(
     return _transform(fun, argnums, run)
 
 
-def _value_grad_and_diagonal(
-    key: jax.Array, fun: Function, point: PyTree, has_aux: bool, axis_name: AxisName, estimate: Any
-) -> tuple[Any, PyTree, PyTree]:
-    result, grad, hessian = replicas.value_grad_and_hessian(fun, point, has_aux, axis_name, "fun")
-    if not isinstance(estimate.keywords["method"], Auto):
-        return result, grad, estimate(hessian, key)
-
-    def value(point: PyTree) -> jax.Array:
-        return checks.split_aux(fun(point), has_aux, "fun")[0]
-
-    if axis_name is None:
-        return result, grad, estimate(derivatives.with_loss(hessian, value, point), key)
-    # Each replica reads the loss of its own examples, unless that already spans the replicas.
-    local = replicas.local_hessian(value, point, axis_name)
-    if local is None:
-        return result, grad, estimate(hessian, key)
-    return result, grad, replicas.mean(estimate(local, key), axis_name)
-
-
-def _estimator(m: int, method: Method, chunk_size: int | None) -> Function:
-    check_method(method)
-    return functools.partial(
-        diag_estimate,
-        m=checks.count(m, "m"),
-        method=method,
-        chunk_size=checks.chunk_size(chunk_size),
-    )
+def _value_of(fun: Function, has_aux: bool) -> Function:
+    return lambda point: checks.split_aux(fun(point), has_aux, "fun")[0]
 
 
 def _transform(fun: Function, argnums: Argnums, run: Function) -> Function:

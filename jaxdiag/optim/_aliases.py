@@ -13,6 +13,8 @@ import optax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.protocol import Method
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim import _transformations as transformations
@@ -33,6 +35,7 @@ def adahessian(
     m: int = 1,
     update_interval: int = 1,
     mu_dtype: Any = None,
+    method: Method = Hutchinson(),
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaHessian: Adam with the Hessian's diagonal in place of the gradient's magnitude.
@@ -67,6 +70,7 @@ def adahessian(
         eps=eps,
         power=power,
         spatial_axes=spatial_axes,
+        method=method,
         axis_name=axis_name,
     )
     return _descend(learning_rate, weight_decay, weight_decay_mask, _momentum(b1, mu_dtype), scale)
@@ -86,6 +90,7 @@ def sophia(
     update_interval: int = 10,
     m: int = 1,
     mu_dtype: Any = None,
+    method: Method = Hutchinson(),
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Sophia: momentum divided by the curvature, and clipped.
@@ -94,7 +99,7 @@ def sophia(
     where $\hat m$ is the bias-corrected momentum. At step 0 and every `update_interval` steps, a
     new estimate $\hat h$ of the Hessian's diagonal updates $h \leftarrow b_2 h + (1 - b_2) \hat h$,
     without bias correction. It takes effect from the next step. An estimate that is not finite is
-    skipped, and until one is finite, every step tries again.
+    skipped, and until one is finite, steps 1, 2, 4, 8 and so on try again.
 
     Where $h$ is tiny or negative, the quotient is clipped, and the step follows the sign of the
     momentum. That includes the first step, since $h$ starts at 0.
@@ -123,7 +128,16 @@ def sophia(
         Liu et al., "Sophia: A Scalable Stochastic Second-order Optimizer for Language Model
         Pre-training", 2023. https://arxiv.org/abs/2305.14342
     """
-    scale = transformations.scale_by_sophia(key, m, update_interval, b2, gamma, eps, axis_name)
+    scale = transformations.scale_by_sophia(
+        key=key,
+        m=m,
+        update_interval=update_interval,
+        b2=b2,
+        gamma=gamma,
+        eps=eps,
+        method=method,
+        axis_name=axis_name,
+    )
     clip = optax.identity()
     if clip_threshold is not None:
         checks.number(clip_threshold, "clip_threshold", 0, open_low=True)

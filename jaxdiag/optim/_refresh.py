@@ -14,8 +14,15 @@ import optax
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._tracing import failures
 from jaxdiag.optim import _arguments as arguments
-from jaxdiag.optim._sampling import Curvature
+from jaxdiag.optim._sampling import Curvature, arrays_only
+
+_NO_SAMPLE = (
+    "The optimizer has kept no sample of the curvature, because each held NaN or infinity, so its "
+    "steps use none. Check the Hessian of `value_fn`, or the result of `curvature_fn`: a norm, a "
+    "root or a power at 0 may have a gradient but no second derivative."
+)
 
 
 class CurvatureState(NamedTuple):
@@ -32,7 +39,7 @@ def precondition(
     key: Any,
     update_interval: Any,
     axis_name: Any,
-    sample: Callable[[Curvature, jax.Array], PyTree],
+    sample: Callable[[Curvature, jax.Array, PyTree], PyTree],
     weight: Callable[[jax.Array], Any],
     divisor: Callable[[jax.Array, jax.Array], jax.Array],
     refresh_first: bool = True,
@@ -43,7 +50,7 @@ def precondition(
         key: A key or a seed.
         update_interval: The steps from one sample to the next.
         axis_name: The axis that the batch is split over, if any.
-        sample: The quantity to average, from this step's curvature and a fresh key.
+        sample: The quantity to average, from this step's curvature, a fresh key and the updates.
         weight: The k-th sample's weight in the average, from k.
         divisor: A leaf's divisor, from its average and the number of samples in it.
         refresh_first: Whether a new sample affects this step already, or only later ones.
@@ -62,18 +69,22 @@ def precondition(
     def update(
         updates: PyTree, state: CurvatureState, params: PyTree = None, **keywords: Any
     ) -> tuple[PyTree, CurvatureState]:
-        curvature = Curvature(params, keywords, axis_name)
+        curvature = Curvature(*arrays_only(updates, params, keywords), axis_name)
         previous = state.average, state.num_samples
 
         def refresh() -> tuple[PyTree, jax.Array]:
-            fresh = sample(curvature, jax.random.fold_in(arguments.as_key(state.key), state.count))
-            return _update_average(*previous, fresh, weight(state.num_samples + 1))
+            key = jax.random.fold_in(arguments.as_key(state.key), state.count)
+            fresh = sample(curvature, key, updates)
+            average, num_samples = _update_average(*previous, fresh, weight(state.num_samples + 1))
+            failures.warn_unless(num_samples > 0, _NO_SAMPLE)
+            return average, num_samples
 
         if isinstance(update_interval, int) and update_interval == 1:
             is_due: Any = True
         else:
-            # If no sample so far was finite, try again at once instead of waiting an interval.
-            is_due = (state.count % update_interval == 0) | (state.num_samples == 0)
+            # If no sample so far was finite, try again at steps 1, 2, 4, 8 and so on.
+            is_retry = (state.num_samples == 0) & (state.count & (state.count - 1) == 0)
+            is_due = (state.count % update_interval == 0) | is_retry
         if isinstance(is_due, jax.core.Tracer):
             refreshed = jax.lax.cond(is_due, refresh, lambda: previous)
         else:

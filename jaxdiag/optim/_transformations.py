@@ -19,11 +19,14 @@ import optax
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.protocol import Method
 from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._transforms.estimator import Estimator
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim._refresh import precondition
-from jaxdiag.optim._sampling import Curvature, is_masked
+from jaxdiag.optim._sampling import Curvature, arrays_only, is_masked
 
 Scalar = float | jax.Array
 
@@ -35,7 +38,7 @@ class EstimatorState(NamedTuple):
 
 
 def hessian_diag_estimator(
-    *, key: jax.Array | int, m: int = 1, axis_name: AxisName = None
+    *, key: jax.Array | int, m: int = 1, method: Method = Hutchinson(), axis_name: AxisName = None
 ) -> optax.GradientTransformationExtraArgs:
     r"""Replaces the updates by an estimate of the Hessian's diagonal, $\frac1m\sum z \odot Hz$.
 
@@ -44,6 +47,7 @@ def hessian_diag_estimator(
     Args:
         key: A random key, or an int to seed one.
         m: The number of probes for each estimate.
+        method: How to spend them. `Auto()` reads the program of `value_fn`, as in `hessian_diag`.
         axis_name: The `shard_map` or `pmap` axis that the batch is split over.
 
     Examples:
@@ -56,14 +60,14 @@ def hessian_diag_estimator(
         Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     arguments.check_seed(key)
-    m = arguments.num_probes(m)
+    estimate = Estimator.of(arguments.num_probes(m), method)
 
     def update(
         updates: PyTree, state: EstimatorState, params: PyTree = None, **keywords: Any
     ) -> tuple[PyTree, EstimatorState]:
-        curvature = Curvature(params, keywords, axis_name)
+        curvature = Curvature(*arrays_only(updates, params, keywords), axis_name)
         next_key, probe_key = jax.random.split(arguments.as_key(state.key))
-        diagonal = trees.cast_like(curvature.sample(probe_key, m), updates)
+        diagonal = trees.cast_like(curvature.sample(probe_key, estimate, updates), updates)
         return diagonal, EstimatorState(jax.random.key_data(next_key))
 
     return optax.GradientTransformationExtraArgs(
@@ -80,6 +84,7 @@ def scale_by_hessian_diag(
     eps: Scalar = 1e-4,
     power: Scalar = 1.0,
     spatial_axes: Any = None,
+    method: Method = Hutchinson(),
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Divides the updates by $\hat v^{\,\mathrm{power}/2} + \epsilon$.
@@ -90,6 +95,7 @@ def scale_by_hessian_diag(
     Args:
         key: A random key, or an int to seed one.
         m: The number of probes for each refresh of the curvature.
+        method: How to spend them. `Auto()` reads the program of `value_fn`, as in `hessian_diag`.
         update_interval: The steps from one refresh to the next. The others do no Hessian work.
         b2: The average's decay at each refresh.
         eps: Added to the divisor.
@@ -108,13 +114,13 @@ def scale_by_hessian_diag(
         Yao et al., "ADAHESSIAN: An Adaptive Second Order Optimizer for Machine Learning", 2021.
         https://arxiv.org/abs/2006.00719
     """
-    m = arguments.num_probes(m)
+    estimate = Estimator.of(arguments.num_probes(m), method)
     arguments.check_decay(b2, "b2")
     checks.number(eps, "eps", 0)
     checks.number(power, "power", 0)
 
-    def sample(curvature: Curvature, key: jax.Array) -> PyTree:
-        magnitude = jax.tree.map(jnp.abs, curvature.sample(key, m))
+    def sample(curvature: Curvature, key: jax.Array, updates: PyTree) -> PyTree:
+        magnitude = jax.tree.map(jnp.abs, curvature.sample(key, estimate, updates))
         if spatial_axes is not None:
             magnitude = _spatial_mean(magnitude, spatial_axes)
         return jax.tree.map(jnp.square, magnitude)
@@ -140,15 +146,35 @@ def scale_by_hessian_diag(
 
 
 def scale_by_sophia(
-    key: Any, m: int, update_interval: int, b2: Scalar, gamma: Scalar, eps: Scalar, axis_name: Any
+    *,
+    key: jax.Array | int,
+    m: int = 1,
+    update_interval: int = 10,
+    b2: Scalar = 0.99,
+    gamma: Scalar = 0.01,
+    eps: Scalar = 1e-8,
+    method: Method = Hutchinson(),
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Divides the updates by max(γh, ε), where h ← b2 h + (1 − b2) D at each refresh.
+    r"""Divides the updates by $\max(\gamma h, \epsilon)$, for Sophia's average $h$ of the diagonal.
 
-    D keeps its sign, so negative curvature leads to the divisor ε, and `sophia` clips the resulting
-    large quotient. As in `optax.contrib.sophia`, h has no bias correction, and each step divides by
-    the h from before its own refresh.
+    At each refresh, $h \leftarrow b_2 h + (1 - b_2) \hat h$. As in `optax.contrib.sophia`, $h$ has
+    no bias correction, and each step divides by the $h$ from before its own refresh. So the first
+    step, and any entry of negative curvature, is divided by $\epsilon$: **follow this with
+    `optax.clip`**, as `sophia` does. The arguments are those of `sophia`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdiag as jd, optax
+        >>> opt = optax.chain(jd.optim.scale_by_sophia(key=0), optax.clip(1.0), optax.scale(-0.25))
+        >>> x = jnp.ones(())
+        >>> opt.update(4 * x, opt.init(x), x, value_fn=lambda x: 2 * x**2)[0]
+        Array(-0.25, dtype=float32)
+
+    Reference:
+        Liu et al., "Sophia: A Scalable Stochastic Second-order Optimizer for Language Model
+        Pre-training", 2023. https://arxiv.org/abs/2305.14342
     """
-    m = arguments.num_probes(m)
+    estimate = Estimator.of(arguments.num_probes(m), method)
     arguments.check_decay(b2, "b2")
     checks.number(gamma, "gamma", 0, open_low=True)
     checks.number(eps, "eps", 0, open_low=True)
@@ -156,7 +182,7 @@ def scale_by_sophia(
         key=key,
         update_interval=update_interval,
         axis_name=axis_name,
-        sample=lambda curvature, key: curvature.sample(key, m),
+        sample=lambda curvature, key, updates: curvature.sample(key, estimate, updates),
         weight=lambda _: 1 - b2,
         divisor=lambda average, _: jnp.maximum(gamma * average, eps),
         refresh_first=False,
@@ -167,13 +193,12 @@ def scale_by_equilibration(
     key: Any, m: int, update_interval: int, eps: Scalar, axis_name: Any
 ) -> optax.GradientTransformationExtraArgs:
     """Divides the updates by the 2-norms of the Hessian's rows, using E[(Hz)ᵢ²] = ‖Hᵢ‖²."""
-    m = arguments.num_probes(m)
+    estimate = Estimator.of(arguments.num_probes(m), MeanSquare("gaussian"))
     checks.number(eps, "eps", 0)
 
-    def sample(curvature: Curvature, key: jax.Array) -> PyTree:
-        if curvature.is_given:
-            return jax.tree.map(jnp.square, curvature.sample(key, m))
-        return curvature.sample(key, m, MeanSquare("gaussian"))
+    def sample(curvature: Curvature, key: jax.Array, updates: PyTree) -> PyTree:
+        found = curvature.sample(key, estimate, updates)
+        return jax.tree.map(jnp.square, found) if curvature.is_given else found
 
     return precondition(
         key=key,

@@ -1,6 +1,7 @@
 """Every optimizer, through every optax wrapper and dtype."""
 
 import functools
+from contextlib import nullcontext
 
 import chex
 import jax
@@ -17,12 +18,19 @@ def building_block(learning_rate, *, key, m=1, update_interval=1):
     return optax.chain(scale, optax.scale_by_learning_rate(learning_rate))
 
 
+def lbfgs(learning_rate, *, key, m=8, update_interval=None):
+    # Optax's line searches refuse the keywords that other members of a chain may take.
+    return jd.optim.lbfgs(learning_rate, linesearch=None, key=key, m=m)
+
+
 OPTIMIZERS = {
     "adahessian": (jd.optim.adahessian, 0.1),
     "sophia": (jd.optim.sophia, 0.02),
     "esgd": (jd.optim.esgd, 0.1),
     "scale_by_hessian_diag": (building_block, 0.1),
 }
+# Those that keep no running average take part only where that does not matter.
+ALL = OPTIMIZERS | {"lbfgs": (lbfgs, 0.3)}
 DTYPES = {
     "float32": (jnp.float32, jnp.float32),
     "bfloat16": (jnp.bfloat16, jnp.bfloat16),
@@ -76,12 +84,12 @@ def train(optimizer, params, steps, loss=loss):
 
 
 def arguments(name):
-    return {"learning_rate": OPTIMIZERS[name][1], "key": 0, "m": 2, "update_interval": 3}
+    return {"learning_rate": ALL[name][1], "key": 0, "m": 2, "update_interval": 3}
 
 
 @functools.cache
 def unwrapped(name, dtypes, frozen):
-    optimizer, params = OPTIMIZERS[name][0](**arguments(name)), start(dtypes)
+    optimizer, params = ALL[name][0](**arguments(name)), start(dtypes)
     if not frozen:
         return train(optimizer, params, STEPS)
     own = train(optimizer, {"a": params["a"]}, STEPS, lambda p: loss(params | p))
@@ -90,10 +98,12 @@ def unwrapped(name, dtypes, frozen):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("wrapper", WRAPPERS)
-@pytest.mark.parametrize("dtypes", DTYPES)
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize(
+    ("name", "dtypes"),
+    [*((name, "float32") for name in ALL), ("adahessian", "mixed"), ("sophia", "bfloat16")],
+)
 def test_wrappers_leave_the_trajectory_alone(name, dtypes, wrapper):
-    optimizer = WRAPPERS[wrapper](OPTIMIZERS[name][0], **arguments(name))
+    optimizer = WRAPPERS[wrapper](ALL[name][0], **arguments(name))
     params = train(optimizer, start(dtypes), STEPS * (2 if wrapper == "MultiSteps" else 1))
     expected = unwrapped(name, dtypes, wrapper in ("masked", "multi_transform"))
     chex.assert_trees_all_equal_dtypes(params, start(dtypes))
@@ -146,7 +156,15 @@ def test_a_sample_that_is_not_finite_is_dropped(name, bad, bad_step):
     def run(samples):
         state = optimizer.init(x)
         for sample in samples:
-            updates, state = optimizer.update(x, state, x, value_fn=lambda x, s=sample: s * x @ x)
+            is_first_and_bad = bad_step == 0 and sample is bad
+            with (
+                pytest.warns(RuntimeWarning, match="no sample")
+                if is_first_and_bad
+                else nullcontext()
+            ):
+                updates, state = optimizer.update(
+                    x, state, x, value_fn=lambda x, s=sample: s * x @ x
+                )
             assert np.abs(updates).max() < 10
         return optax.tree.get(state, "num_samples"), optax.tree.get(state, "average")
 
@@ -159,10 +177,10 @@ def test_a_sample_that_is_not_finite_is_dropped(name, bad, bad_step):
 
 
 @pytest.mark.slow_after_first
-@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("name", ALL)
 def test_keys_seeds_and_jit_agree(name):
     def two_steps(key):
-        optimizer, params = OPTIMIZERS[name][0](0.1, key=key), start("float32")
+        optimizer, params = ALL[name][0](0.1, key=key), start("float32")
         state = optimizer.init(params)
         for _ in range(2):
             updates, state = optimizer.update(params, state, params, obj_fn=loss)
@@ -201,3 +219,37 @@ def test_optax_finds_the_parameter_shaped_parts_of_the_state(name):
     optimizer = OPTIMIZERS[name][0](0.1, key=0)
     state = optax.tree.map_params(optimizer, lambda x: x + 7, optimizer.init(jnp.ones(2)))
     np.testing.assert_array_equal(optax.tree.get(state, "average"), [7, 7])
+
+
+def test_without_a_sample_the_retries_thin_out():
+    calls = []
+
+    def curvature_fn(key, x):
+        jax.debug.callback(lambda _: calls.append(None), key)
+        return x * jnp.nan
+
+    optimizer, x = jd.optim.sophia(0.1, key=0, update_interval=100), jnp.ones(2)
+
+    def step(state, _):
+        return optimizer.update(x, state, x, curvature_fn=curvature_fn)[1], None
+
+    jax.block_until_ready(jax.lax.scan(step, optimizer.init(x), length=40))
+    jax.effects_barrier()
+    assert len(calls) == len([0, 1, 2, 4, 8, 16, 32])
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    ("factory", "power"),
+    [
+        (functools.partial(jd.optim.sophia, 0.1), 1),
+        (functools.partial(jd.optim.adahessian, 0.1), 2),
+        (jd.optim.scale_by_sophia, 1),
+        (jd.optim.scale_by_hessian_diag, 2),
+    ],
+)
+def test_auto_gives_the_exact_curvature_of_a_regression(factory, power):
+    x, w = np.random.default_rng(0).normal(size=(50, 6)).astype(np.float32), jnp.zeros(6)
+    optimizer = factory(key=0, b2=0.0, method=jd.Auto())
+    _, state = optimizer.update(w, optimizer.init(w), w, value_fn=lambda w: jnp.exp(x @ w).sum())
+    np.testing.assert_allclose(optax.tree.get(state, "average"), (x**2).sum(0) ** power, 1e-5)

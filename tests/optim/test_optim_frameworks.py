@@ -81,6 +81,28 @@ def test_equinox_model_with_none_leaves(optimizer):
     )
 
 
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("optimizer", [OPTIMIZERS["sophia"], jd.optim.lbfgs(key=0)])
+def test_a_whole_equinox_model(optimizer):
+    def loss(model):
+        return jnp.mean((jax.vmap(model)(X) - Y) ** 2)
+
+    @eqx.filter_jit
+    def step(model, state):
+        value, grad = eqx.filter_value_and_grad(loss)(model)
+        updates, state = optimizer.update(grad, state, model, value=value, grad=grad, value_fn=loss)
+        return eqx.apply_updates(model, updates), state
+
+    model = start = eqx.nn.MLP(3, 1, 8, 1, jnp.tanh, key=KEY)
+    arrays = eqx.filter(model, eqx.is_array)
+    state = optimizer.init(arrays)
+    with pytest.raises(TypeError, match="pass the whole model"):
+        optimizer.update(arrays, state, arrays, value=0.0, grad=arrays, value_fn=loss)
+    for _ in range(40):
+        model, state = step(model, state)
+    assert loss(model) < 0.3 * loss(start)
+
+
 def test_spatial_axes_of_an_equinox_model():
     conv = eqx.nn.Conv1d(1, 1, 3, key=KEY)
 

@@ -45,6 +45,7 @@ ESTIMATES = {
     "nonnegative": with_error(gram, 10, jd.RowNorms()),
     "nonnegative colors": with_error(gram, 10, jd.RowNorms(np.arange(12) % 2)),
     "reduced": with_error(plain, 10, jd.Hutchinson(), reduce=lambda d: d.reshape(3, 4).sum(1)),
+    "blend": with_error(lambda: jd.operators.inverse(MATRIX @ MATRIX.T, psd=True), 10, jd.Auto()),
     "leverages": lambda key: jd.leverage(DESIGN, key, 4),
     "exact leverages": lambda key: jd.leverage(DESIGN, key, 6),
 }
@@ -53,6 +54,8 @@ OPTIMIZERS = {
     "sophia": jd.optim.sophia(0.1, key=0, update_interval=2),
     "esgd": jd.optim.esgd(0.1, key=0, update_interval=4),
     "scale_by_hessian_diag": jd.optim.scale_by_hessian_diag(key=0),
+    "scale_by_sophia": jd.optim.scale_by_sophia(key=0, update_interval=2),
+    "lbfgs": jd.optim.lbfgs(key=0),
     "hessian_diag_estimator": jd.optim.hessian_diag_estimator(key=0),
 }
 
@@ -67,7 +70,8 @@ def loss(params):
 
 
 def step(name, state):
-    return OPTIMIZERS[name].update(jax.grad(loss)(PARAMS), state, PARAMS, value_fn=loss)
+    value, grad = jax.value_and_grad(loss)(PARAMS)
+    return OPTIMIZERS[name].update(grad, state, PARAMS, value=value, grad=grad, value_fn=loss)
 
 
 def public_callables():

@@ -50,8 +50,8 @@ def restored(folder, serializer):
         return checkpointer.restore(path.resolve(), fresh(folder))
 
 
-def test_both_releases_are_kept():
-    assert [folder.name for folder in FORMATS[:2]] == ["format_1", "format_2"]
+def test_every_format_is_kept():
+    assert [folder.name for folder in FORMATS] == ["format_1", "format_2", "format_3"]
 
 
 @every_format
@@ -100,9 +100,11 @@ def test_the_kinds_of_format_2_merge_with_todays(name, serializer):
 
 
 @pytest.mark.slow_after_first
-@every_format
 @every_serializer
-@pytest.mark.parametrize("name", record.OPTIMIZERS)
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [(x, name) for x in FORMATS for name in record.OPTIMIZERS if name in recorded(x, "next")],
+)
 def test_optimizers_resume(folder, serializer, name):
     updates, _ = record.step(name, restored(folder, serializer)[name])
     sizes = [optax.tree.norm(leaf) for leaf in jax.tree.leaves(updates)]

@@ -17,10 +17,10 @@ from jaxdiag._methods.protocol.rounds import round_size
 from jaxdiag._sampling.pooling import Pool
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sampling.summary import Summary, Trait, has, unknown
+from jaxdiag._sparsity.blending import blend_scalars
 from jaxdiag._sparsity.colored_probes import Schedule
 from jaxdiag._sparsity.coloring import Colors, colors_for
 from jaxdiag._sparsity.patterns import Pattern
-from jaxdiag._sparsity.blending import blend_scalars
 from jaxdiag._tracing import batching
 from jaxdiag._tracing.program import trace
 from jaxdiag.operators._operator import Operator

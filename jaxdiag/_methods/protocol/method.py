@@ -44,6 +44,8 @@ class Method(abc.ABC):
     has_checks: ClassVar[bool] = False
     # Whether it gains from a stored matrix's pattern, which takes a pass over the matrix to read.
     reads_pattern: ClassVar[bool] = False
+    # Whether it gains from the program of the loss that an operator is the Hessian of.
+    reads_loss: ClassVar[bool] = False
     # Whether it can do without a factor that turns out not to exist.
     falls_back: ClassVar[bool] = False
 

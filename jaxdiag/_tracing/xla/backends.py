@@ -27,7 +27,11 @@ _CPU_LARGEST_CHUNK = 256
 _CPU_MOST_EXAMPLES = 1024
 _CPU_LONGEST_UNROLLED_SUM = 8
 _CPU_FUSED_CHUNK = 4
+# Twice a v5e's vector memory, since `Traffic` also counts arrays that are fused away.
+_ACCELERATOR_CACHE_BYTES = 2**28
 _ACCELERATOR_MEMORY_BYTES = 2**30
+# What a fused product keeps for each probe, in vectors.
+_FUSED_VECTORS = 4
 _ACCELERATOR_LARGEST_CHUNK = 1024
 _REWRITABLE = {
     *("jit", "closed_call", "scan", "while", "cond", *jaxprs.CHECKPOINTS),
@@ -72,7 +76,8 @@ def for_examples(traffic: Traffic, summed: int, like: PyTree) -> Backend:
     devices = (mesh.abstract_device for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
     kind = next((device.device_kind for device in devices if device), jax.default_backend())
     if kind != "cpu":
-        return plain(_accelerator_chunk_size(traffic))
+        size = _ACCELERATOR_MEMORY_BYTES // traffic.per_probe
+        return plain(_power_of_two(size, _ACCELERATOR_LARGEST_CHUNK))
     # Fresh memory is slow beyond the least. But each chunk's sum is a pass of its own.
     least, most = _CPU_EXAMPLES_BYTES
     worthwhile = max(traffic.shared, min(max(_GRADIENTS_IN_A_CHUNK * summed, least), most))
@@ -142,7 +147,11 @@ def _cpu_chunk_size(traffic: Traffic) -> int:
 
 
 def _accelerator_chunk_size(traffic: Traffic) -> int:
-    return _power_of_two(_ACCELERATOR_MEMORY_BYTES // traffic.per_probe, _ACCELERATOR_LARGEST_CHUNK)
+    # As on a CPU, with a TPU's on-chip memory for the cache. By the v5e compiler's estimate, the MLP
+    # of `benchmarks/accelerators.py` takes 1.8 times the cycles in a chunk four times as large.
+    worthwhile = min(max(traffic.shared, _ACCELERATOR_CACHE_BYTES), _ACCELERATOR_MEMORY_BYTES)
+    per_probe = _FUSED_VECTORS * traffic.vector if traffic.fuses else traffic.per_probe
+    return _power_of_two(worthwhile // per_probe, _ACCELERATOR_LARGEST_CHUNK)
 
 
 def _power_of_two(wanted: int, largest: int) -> int:

@@ -1,0 +1,179 @@
+"""L-BFGS on the rescaled parameters u = √D θ, where D equilibrates the Hessian.
+
+The two-loop recursion and the line search are optax's. `_equilibration.py` finds D.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import differentiable
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._transforms.replicas import AxisName
+from jaxdiag.optim import _arguments as arguments
+from jaxdiag.optim import _equilibration as equilibration
+from jaxdiag.optim._sampling import Curvature, arrays_only
+
+_ZOOM = optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_strategy="one")
+# Changes in the logarithm of D: one that counts as little, and one that a single pass follows well
+# enough once the first scaling has removed the units.
+_LITTLE, _MODERATE = 0.7, 2.0
+# The steps until the second scaling, and the factor on the wait after one that changed little.
+_FIRST_WAIT, _PATIENCE = 5, 8
+
+
+class EquilibratedState(NamedTuple):
+    """Saved in checkpoints, so the names, order and meaning of its fields must not change."""
+
+    key: jax.Array  # two words of a threefry key
+    next_scaling: jax.Array  # the step at which `scale` is next improved
+    scale: PyTree  # √D, in at least float32
+    # Its `params` and `updates` are in the user's units, and its differences in the scaled ones.
+    memory: optax.ScaleByLBFGSState
+
+
+def lbfgs(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    memory_size: int = 10,
+    scale_init_precond: bool = True,
+    linesearch: optax.GradientTransformation | None = _ZOOM,
+    *,
+    key: jax.Array | int,
+    m: int = 8,
+    axis_name: AxisName = None,
+) -> optax.GradientTransformationExtraArgs:
+    r"""L-BFGS that takes about the same steps whatever the units of the parameters.
+
+    It replaces `optax.lbfgs`, with `key` as the only change. It runs on $u = \sqrt D\,\theta$.
+    The positive diagonal $D$ gives $D^{-1/2} H D^{-1/2}$ rows of norm 1. $D$ comes from products
+    with the Hessian $H$ at steps 0, 5, 10, 20 and so on, and less often while it changes little.
+
+    Call `update(grad, state, params, value=value, grad=grad, value_fn=loss)`. The loss must have a
+    second derivative, and the parameters must be real.
+
+    Args:
+        learning_rate: As for `optax.lbfgs`, like the next three.
+        memory_size: The number of past steps that are kept.
+        scale_init_precond: Whether the last step sets the length of the next.
+        linesearch: One of optax's line searches, or `None`.
+        key: A random key, or an int to seed one.
+        m: The number of probes for each pass of the scaling.
+        axis_name: The `shard_map` or `pmap` axis that the batch is split over. The line search
+            needs the whole batch's loss, so `value_fn` must take the `pmean` itself.
+
+    Examples:
+        >>> import jax, jax.numpy as jnp, jaxdiag as jd, optax
+        >>> units = jnp.array([1e-3, 1.0, 1e3])
+        >>> def loss(x):
+        ...     return jnp.sum((units * x - 1) ** 2)
+        >>> opt, x = jd.optim.lbfgs(key=0), jnp.zeros(3)
+        >>> state = opt.init(x)
+        >>> for _ in range(4):
+        ...     value, grad = jax.value_and_grad(loss)(x)
+        ...     step, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        ...     x = optax.apply_updates(x, step)
+        >>> (units * x).round(2)
+        Array([1., 1., 1.], dtype=float32)
+
+    Reference:
+        Liu and Nocedal, "On the limited memory BFGS method for large scale optimization", 1989.
+    """
+    if learning_rate is not None:
+        arguments.check_schedule(learning_rate, "learning_rate")
+    arguments.check_seed(key)
+    two_loops = optax.scale_by_lbfgs(checks.count(memory_size, "memory_size"), scale_init_precond)
+    chain = optax.chain(
+        _equilibrated(two_loops, key, arguments.num_probes(m), axis_name),
+        optax.scale(-1.0) if learning_rate is None else optax.scale_by_learning_rate(learning_rate),
+        optax.identity() if linesearch is None else linesearch,
+    )
+
+    def update(updates: PyTree, state: PyTree, params: PyTree = None, **keywords: Any) -> Any:
+        params, keywords = arrays_only(updates, params, keywords)
+        return chain.update(updates, state, params, **keywords)
+
+    return optax.GradientTransformationExtraArgs(chain.init, update)
+
+
+def _equilibrated(
+    two_loops: optax.GradientTransformation, key: Any, m: int, axis_name: AxisName
+) -> optax.GradientTransformationExtraArgs:
+    def init(params: PyTree) -> EquilibratedState:
+        wide = trees.widen(differentiable(params))
+        scale = jax.tree.map(jnp.ones_like, wide)
+        memory: Any = two_loops.init(wide)
+        memory = memory._replace(
+            weights_memory=memory.weights_memory.astype(trees.real_dtype(wide))
+        )
+        return EquilibratedState(arguments.key_data(key), jnp.zeros((), jnp.int32), scale, memory)
+
+    def update(
+        updates: PyTree, state: EquilibratedState, params: PyTree = None, **keywords: Any
+    ) -> Any:
+        curvature, grad = Curvature(params, keywords, axis_name), trees.widen(updates)
+
+        def rescale() -> EquilibratedState:
+            return _rescaled(state, curvature, grad, m)
+
+        is_due = state.memory.count >= state.next_scaling
+        if trees.is_traced(is_due):
+            scaled = jax.lax.cond(is_due, rescale, lambda: state)
+        else:
+            # Outside `jit`, `cond` would compile both branches at every step.
+            scaled = rescale() if is_due else state
+        direction, memory = _direction(two_loops, scaled, trees.widen(params), grad)
+        new_state = trees.cast_like(scaled._replace(memory=memory), state)
+        return trees.cast_like(direction, updates), new_state
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _rescaled(
+    state: EquilibratedState, curvature: Curvature, grad: PyTree, m: int
+) -> EquilibratedState:
+    """The state with a better scale, and with its past steps converted to that scale."""
+    memory, count = state.memory, jnp.asarray(state.memory.count)
+    value, hessian = curvature.value_and_hessian()
+    key = jax.random.fold_in(arguments.as_key(state.key), count)
+    tolerance = jnp.where(count == 0, _LITTLE, _MODERATE)
+    found = equilibration.equilibrate(hessian, state.scale, key, m, tolerance)
+    scale = trees.select(
+        count == 0,
+        equilibration.cautious(found, m),
+        equilibration.limited(found.scale, state.scale),
+    )
+    scale = equilibration.floored(scale, grad, value)
+
+    ratio = jax.tree.map(lambda new, old: (new / old)[None], scale, state.scale)
+    memory = memory._replace(
+        diff_params_memory=jax.tree.map(jnp.multiply, memory.diff_params_memory, ratio),
+        diff_updates_memory=jax.tree.map(jnp.divide, memory.diff_updates_memory, ratio),
+    )
+    wait = jnp.maximum(count, _FIRST_WAIT) * jnp.where(found.change <= _LITTLE, _PATIENCE, 1)
+    return trees.cast_like(EquilibratedState(state.key, count + wait, scale, memory), state)
+
+
+def _direction(
+    two_loops: optax.GradientTransformation, state: EquilibratedState, params: PyTree, grad: PyTree
+) -> tuple[PyTree, optax.ScaleByLBFGSState]:
+    """The direction of ascent in the user's units, and the memory with the last step in it."""
+    memory, inverse = state.memory, jax.tree.map(jnp.reciprocal, state.scale)
+    # The step is taken before scaling, where the subtraction is exact, and counted from zero.
+    step = trees.times(state.scale, trees.subtract(params, memory.params))
+    memory = memory._replace(
+        params=trees.zeros(params), updates=trees.times(inverse, memory.updates)
+    )
+    scaled_grad = trees.times(inverse, grad)
+    direction, memory = two_loops.update(scaled_grad, memory, step)  # type: ignore[assignment]
+
+    # After a step of negative curvature or of length zero, it may not lead uphill. The memory is
+    # then cleared, and the direction is that of a first step.
+    slope = trees.dot(direction, scaled_grad)
+    is_sound = (slope > 0) & (slope < jnp.inf)
+    fresh = trees.divide(scaled_grad, jnp.maximum(trees.norm(scaled_grad), 1))
+    weights = jnp.where(is_sound, memory.weights_memory, 0)
+    direction = trees.times(inverse, trees.select(is_sound, direction, fresh))
+    return direction, memory._replace(params=params, updates=grad, weights_memory=weights)
