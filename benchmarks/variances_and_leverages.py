@@ -56,9 +56,12 @@ def print_accuracy(runs: int) -> None:
     kernel, seen, noise = matern(1500), 500, 0.01
     gains = np.linalg.solve(kernel[:seen, :seen] + noise * np.eye(seen), kernel[:seen])
     truth = 1 - np.sum(kernel[:seen] * gains, 0)
-    posterior = jd.operators.posterior(kernel, lambda x: x[:seen], noise)
+    # As a function, the kernel takes the iterative route.
+    posterior = jd.operators.posterior(
+        jnp.asarray(kernel).__matmul__, lambda x: x[:seen], noise, like=1500
+    )
     variances = functools.partial(jd.diag_with_error, m=M, method=jd.Auto())
-    timing.print_row(["Matérn process", *row(variances, posterior, truth, runs)])
+    timing.print_row(["Matérn process, as a function", *row(variances, posterior, truth, runs)])
 
     design = panels.panel(3000, 700, 80)
     hat = np.sum(design.toarray() * np.linalg.pinv(design.toarray(), 1e-10).T, 1)

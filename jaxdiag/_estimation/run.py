@@ -1,5 +1,6 @@
 """What every entry point does: check the arguments, compile, and say why a result is NaN."""
 
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -73,15 +74,25 @@ def run(
             )
         return result
 
-    factor = operator.parts.factor
-    if not (method.falls_back and factor and factor.exists):
+    exists, fallback = _conditional(operator) if method.falls_back else (None, operator)
+    if exists is None:
         return run_on(operator)
-    # A Gauss-Newton matrix has a factor only if its loss is convex, which depends on values.
-    exists = compiling.call(Program.__call__, jax.lax.stop_gradient(factor.exists))
-    indefinite = Operator.of(operator.product, symmetric=True, pattern=operator.pattern)
-    if trees.is_traced(exists):
-        return batching.cond(exists, lambda: run_on(operator), lambda: run_on(indefinite))
-    return run_on(operator if exists else indefinite)
+    holds = compiling.call(Program.__call__, jax.lax.stop_gradient(exists))
+    if trees.is_traced(holds):
+        return batching.cond(holds, lambda: run_on(operator), lambda: run_on(fallback))
+    return run_on(operator if holds else fallback)
+
+
+def _conditional(operator: Operator) -> tuple[Program | None, Operator]:
+    """The test for a part of `operator` that depends on values, and the operator without that part.
+
+    A factorization may fail, and a Gauss-Newton matrix has a factor only if its loss is convex.
+    """
+    parts = operator.parts
+    if parts.solved:
+        return parts.solved.exists, Operator.holding(dataclasses.replace(parts, solved=None))
+    indefinite = Operator.of(parts.product, symmetric=True, pattern=parts.pattern)
+    return parts.factor and parts.factor.exists, indefinite
 
 
 def _estimate(traced: Any, *, settings: Any) -> PyTree:

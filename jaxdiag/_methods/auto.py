@@ -1,10 +1,13 @@
 """`Auto`: the estimator that uses all that an operator knows.
 
-a symmetric root          colored probes, plain and deflated squares    auto_colored.py
-another factor            its squares, or XNysDiag                      auto_factored.py
-the program of a loss     term by term                                  auto_terms.py
-a pattern or a grid       colored probes, plain and deflated            auto_colored.py
-nothing                   Hutchinson, blended with XNysDiag or XDiag    here
+Each row applies if the operator has what it names, and no earlier one does:
+
+    a factorization           its diagonal                                  known.py
+    a symmetric root          colored probes, plain and deflated squares    auto_colored.py
+    another factor            its squares, or XNysDiag                      auto_factored.py
+    the program of a loss     term by term                                  auto_terms.py
+    a pattern or a grid       colored probes, plain and deflated            auto_colored.py
+    nothing                   Hutchinson, blended with XNysDiag or XDiag    here
 """
 
 import dataclasses
@@ -25,6 +28,7 @@ from jaxdiag._methods.auto_colored import AutoColors, AutoRoot
 from jaxdiag._methods.auto_factored import for_factor
 from jaxdiag._methods.auto_terms import AutoTerms
 from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.known import Known
 from jaxdiag._methods.protocol import Deflating, Method, Request, round_size
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._operator import Operator
@@ -83,6 +87,8 @@ class Auto(Deflating):
         return min(2 if with_error else 1, trees.size(operator.like))
 
     def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
+        if operator.parts.solved:
+            return Known(operator.parts.solved.result), operator.bare()
         factor, m, size = operator.parts.factor, request.budget, trees.size(operator.like)
         factor = factor if factor and factor.pays and self.psd is not False else None
         # On the way to a tolerance, a round must fit beside the exact diagonal, if that does.

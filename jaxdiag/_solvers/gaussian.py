@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdiag._arrays import trees
-from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._solvers import krylov
 from jaxdiag._solvers.krylov import Plan, System
 from jaxdiag._tracing import failures
@@ -40,7 +40,14 @@ class Model(NamedTuple):
         return failures.nan_if_negative(self.noise, "noise")
 
 
-def condition(model: Model, plan: Plan, x: PyTree, errors: PyTree) -> PyTree:
+class Direct(NamedTuple):
+    """A solve with H K Hᴴ + N by its factorization, and its validity if that is traced."""
+
+    solve: Matvec
+    is_valid: jax.Array | None
+
+
+def condition(model: Model, plan: Plan, direct: Direct | None, x: PyTree, errors: PyTree) -> PyTree:
     """x − K Hᴴ (H K Hᴴ + N)⁻¹ (Hx + errors). `None` stands for no errors."""
     noise, observations = model.variances(), model.observe.result_specs
 
@@ -59,13 +66,23 @@ def condition(model: Model, plan: Plan, x: PyTree, errors: PyTree) -> PyTree:
         y = trees.times(scales, y)
         return trees.times(scales, trees.add(observed_covariance(y), trees.times(noise, y)))
 
+    def iterate(b: PyTree) -> PyTree:
+        u = krylov.linear_solve(plan, System(system), None, trees.times(scales, b))
+        return trees.times(scales, u)
+
+    def solve(b: PyTree) -> PyTree:
+        if direct is None:
+            return iterate(b)
+        if direct.is_valid is None:
+            return direct.solve(b)
+        return lax.cond(direct.is_valid, direct.solve, iterate, b)
+
     def correct(state: tuple[PyTree, ...], _: None) -> tuple[tuple[PyTree, ...], None]:
         x, errors, tolerance = state
         residual = trees.add(model.observe(x), errors)
         excess = jax.tree.map(lambda r, tol: ~(jnp.abs(r) < tol), residual, tolerance)
         is_needed = jnp.stack([flags.any() for flags in jax.tree.leaves(excess)]).any()
-        b = trees.multiply(trees.times(scales, residual), is_needed)
-        u = trees.times(scales, krylov.linear_solve(plan, System(system), None, b))
+        u = solve(trees.multiply(residual, is_needed))
         spread = trees.add(floor, trees.multiply(noise, trees.largest(u)))
         return (
             trees.subtract(x, model.prior(model.adjoint(u))),

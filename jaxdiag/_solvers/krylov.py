@@ -43,7 +43,8 @@ _NOT_SYMMETRIC = (
 )
 _LAPLACIAN = (
     "The result is NaN because `inverse`'s `A` is singular: to within rounding it maps the "
-    "constant vector to zero, as a graph's Laplacian does. It has no inverse."
+    "constant vector to zero, as a graph's Laplacian does. It has no inverse. For its "
+    'pseudo-inverse, or a sum-to-zero constraint, pass null_space="constant" and add no jitter.'
 )
 X64_ADVICE = "call jax.config.update('jax_enable_x64', True) and pass float64 input"
 
@@ -176,15 +177,19 @@ def explained(
     if plan.message:
         return failures.checked(trees.all_finite(Ab) & solved, plan.message)
     dtype = trees.real_dtype(Ab)
-    holds = failures.checked(trees.all_finite(Ab), _NOT_FINITE)
+    # Of the checks that fail, the user is told the first. NaN in the input may come from an earlier
+    # solve that failed for a reason of its own, so that check comes last and excuses the others.
+    is_finite = trees.all_finite(Ab)
+    is_excused = solved | ~is_finite
     # The result does not depend on the next two checks, so under `jit` their products with A run
     # only when a failure is being diagnosed.
     if needs_symmetry:
-        failures.checked(solved | _looks_hermitian(product, b, Ab), _NOT_SYMMETRIC)
+        failures.checked(is_excused | _looks_hermitian(product, b, Ab), _NOT_SYMMETRIC)
     on_constants = trees.largest(product(trees.ones(b)))
-    failures.checked(solved | (on_constants > 16 * float(jnp.finfo(dtype).eps)), _LAPLACIAN)
-    holds &= failures.checked(solved | ~is_rounding, _too_ill_conditioned(dtype))
-    return holds & failures.checked(solved, _not_converged(plan, dtype))
+    failures.checked(is_excused | (on_constants > 16 * float(jnp.finfo(dtype).eps)), _LAPLACIAN)
+    holds = failures.checked(is_excused | ~is_rounding, _too_ill_conditioned(dtype))
+    holds &= failures.checked(is_excused, _not_converged(plan, dtype))
+    return holds & failures.checked(is_finite, _NOT_FINITE)
 
 
 def _iterate(
@@ -240,7 +245,7 @@ def _too_ill_conditioned(dtype: Any) -> str:
     fix = f" If it is not singular, {X64_ADVICE}." if dtype == jnp.float32 else ""
     return (
         f"The result is NaN because `inverse`'s `A` is singular, or so nearly singular that no "
-        f"solve can converge in {dtype.name}.{fix}"
+        f"solve can converge in {dtype.name}. If you know its null space, pass `null_space`.{fix}"
     )
 
 

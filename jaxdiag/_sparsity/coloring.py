@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._sparsity import patterns
-from jaxdiag._sparsity.lattices import lattice_colors
+from jaxdiag._sparsity import banded, patterns
+from jaxdiag._sparsity.lattices import host_lattice_colors, lattice_colors
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._sparsity.spreading import spread_colors
 
@@ -77,5 +77,8 @@ def colors_for(pattern: Pattern | None, like: PyTree, count: int) -> Colors:
     if pattern is None or pattern.is_empty:
         return Colors(None)
     if count not in pattern.colorings:
-        pattern.colorings[count] = spread_colors(pattern.links, count)
+        shape = banded.grid_shape(pattern.links)
+        pattern.colorings[count] = (
+            host_lattice_colors(shape, count) if shape else spread_colors(pattern.links, count)
+        )
     return Colors(trees.split_like(pattern.colorings[count], like))

@@ -46,6 +46,12 @@ def lattice_colors(like: PyTree, count: int) -> PyTree:
     return treedef.unflatten(colors(*item) for item in enumerate(specs))
 
 
+def host_lattice_colors(shape: tuple[int, ...], count: int) -> np.ndarray:
+    """The same for one array, flattened, in NumPy."""
+    places = np.indices(shape, np.int32).reshape(len(shape), -1)
+    return (np.array(_steps(shape, count)) @ places % count).astype(np.int32)
+
+
 def hidden_conflicts(length: int, count: int) -> float:
     """How badly `count` cyclic colors would suit the grids that a vector of `length` may hold.
 

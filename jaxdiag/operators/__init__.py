@@ -4,10 +4,12 @@ from jaxdiag.operators._constructors import diagonal, from_factor, from_function
 from jaxdiag.operators._derivatives import ggn, hessian, jacobian
 from jaxdiag.operators._inverse import inverse
 from jaxdiag.operators._matrix_function import matrix_function
+from jaxdiag.operators._operator import Operator
 from jaxdiag.operators._posterior import posterior
 from jaxdiag.operators._sandwich import sandwich
 
 __all__ = [
+    "Operator",
     "diagonal",
     "from_factor",
     "from_function",

@@ -2,16 +2,18 @@
 
 import functools
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import scipy.sparse
 import scipy.sparse.linalg
 
 from jaxdiag._arrays import checks, frames, matrices, trees
 from jaxdiag._arrays.shapes import as_shape, input_specs, mismatch
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._sparsity import patterns
+from jaxdiag._sparsity import banded, patterns
 from jaxdiag._tracing import linearity, linearizing
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.xla.partitioning import shard_like
@@ -168,13 +170,25 @@ def _from_self_describing(value: Any, name: str, study: bool) -> Parts | None:
         forward, backward = _scipy.products(value)
         adjoint = backward and trace_square(backward, like, name)
         return Parts(trace_square(forward, like, name), adjoint=adjoint)
-    matrix = matrices.on_device(value)
+    product, diagonal = _stored(value, like.dtype, study)
     return Parts(
-        trace_square(lambda v: matrices.multiply(matrix, v), like, name),
-        diagonal=trace(lambda: matrices.diagonal(matrix)) if study else None,
+        trace_square(product, like, name),
+        diagonal=trace(diagonal) if study else None,
         pattern=patterns.read(value) if study and matrices.is_sparse(value) else None,
         symmetric=study and matrices.is_hermitian(value),
     )
+
+
+def _stored(value: Any, dtype: Any, study: bool) -> tuple[Matvec, Callable[[], jax.Array]]:
+    """The product with a stored matrix, and its diagonal."""
+    is_large = matrices.is_sparse(value) and value.shape[0] >= banded.LEAST_SIZE
+    if is_large and matrices.is_readable(value) and (study or scipy.sparse.issparse(value)):
+        host = matrices.on_host(value)
+        if product := banded.by_diagonals(host, dtype):
+            diagonal = jnp.asarray(host.diagonal().astype(dtype))
+            return product, lambda: diagonal
+    matrix = matrices.on_device(value)
+    return functools.partial(matrices.multiply, matrix), lambda: matrices.diagonal(matrix)
 
 
 def _from_lineax(operator: Any, name: str) -> Parts:

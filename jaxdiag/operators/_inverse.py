@@ -13,10 +13,11 @@ from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._solvers import krylov, multishift_cg
 from jaxdiag._solvers.krylov import Plan, System
+from jaxdiag._solvers.null_spaces import Projector
 from jaxdiag._solvers.roots import RootPair
 from jaxdiag._tracing import compiling, failures, precision
 from jaxdiag._tracing.program import Program, trace
-from jaxdiag.operators import _jacobi
+from jaxdiag.operators import _jacobi, _null_space
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._operator import Operator, as_operator
 from jaxdiag.operators._parts import Factor, Precision, check_one_field, is_entrywise
@@ -34,6 +35,7 @@ def inverse(
     preconditioner: Any = None,
     rtol: float | None = None,
     maxiter: int | None = None,
+    null_space: Any = None,
 ) -> Operator:
     r"""The operator $v \mapsto A^{-1} v$. Each product is an iterative solve.
 
@@ -58,6 +60,11 @@ def inverse(
             `A` itself chooses a coarser arithmetic, the default is half of that one's epsilon.
         maxiter: The most iterations, by default about $10n$. GMRES counts restarts of 20
             iterations each, and takes about $n$ of them.
+        null_space: Gives the pseudo-inverse $A^+$ of a singular $A$, whose adjoint must have the
+            same null space. It is a matrix whose columns span that, a list of vectors shaped like
+            the input, or `"constant"`: the constants on each connected component of $A$'s sparsity
+            pattern, or on the whole input if no pattern is known. The factor of $A^+$ uses no
+            preconditioner, so with one, `Auto` keeps to solves.
 
     Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
@@ -76,7 +83,8 @@ def inverse(
     coarsest = precision.resolution(precision.for_solver(operator.product).code)
     options = rtol, maxiter, trees.size(operator.like), dtype, coarsest
     plan = krylov.plan(solver, psd, *options)
-    operator = _stored_if_small(operator)
+    like, operator = operator.like, _stored_if_small(operator)
+    wide_like = jax.tree.map(lambda spec: trees.spec(spec, dtype), like)
     precondition = None
     if isinstance(preconditioner, str):
         if preconditioner != "jacobi":
@@ -87,6 +95,12 @@ def inverse(
         precondition = _jacobi.jacobi(operator, symmetric or solver == "cg")
     elif preconditioner is not None:
         precondition = as_operator(preconditioner, operator.like, "preconditioner", study=True)
+    projector = None
+    if null_space is not None:
+        projector = _null_space.read(null_space, A, operator, wide_like)
+        operator = _null_space.regularized(operator, projector, wide_like, plan.rtol)
+        plan = plan._replace(message=_null_space.STILL_SINGULAR)
+    project = projector.complement if projector else lambda vector: vector
     diagonal = operator.parts.diagonal
     # With no choice made by the user, a stored matrix is scaled by its diagonal.
     jacobi = diagonal if symmetric and solver is maxiter is precondition is None else None
@@ -112,18 +126,22 @@ def inverse(
                     precondition
                     and wide(adjoint_or_none(precondition.parts) or precondition.product),
                 )
-            solution = krylov.linear_solve(plan, forward, backward, stacks.in_dtype(vector, dtype))
-            return trees.cast_like(solution, operator.like)
+            b = project(stacks.in_dtype(vector, dtype))
+            return trees.cast_like(project(krylov.linear_solve(plan, forward, backward, b)), like)
 
-        return trace(apply, operator.like)
+        return trace(apply, like)
 
     if not symmetric and (adjoint := adjoint_or_none(operator.parts)):
         # JAX cannot transpose every product that it can differentiate.
         with contextlib.suppress(NotImplementedError, AssertionError, ValueError, TypeError):
             return Operator.of(trace_with(adjoint), pattern=operator.pattern)
     factor = inverted = None
-    if psd:
-        root_plan = krylov.plan("cg", True, *options)
+    root_plan = krylov.plan("cg", True, *options)._replace(message=plan.message)
+    if psd and projector:
+        # No `Precision` is kept: `posterior` would add the data to it, which drops the constraint.
+        root = _projected_root(trace(wide(operator.product), wide_like), projector, root_plan)
+        factor = Factor.of_root(root, None, like, pays=precondition is None, bias=_root_bias(dtype))
+    elif psd:
         factor = _factor(wide(operator.product), operator, precondition, root_plan, dtype)
         weights = factor.weights
         sizes = weights and trace(lambda: krylov.jacobi_weights(weights()))
@@ -210,5 +228,21 @@ def _factor(
         operator.like,
         # Without the user's preconditioner, the root might take far more iterations than a solve.
         pays=precondition is None or is_diagonal,
-        bias=2 * multishift_cg.rational_approximation(jnp.finfo(dtype).bits).error,
+        bias=_root_bias(dtype),
     )
+
+
+def _projected_root(product: Program, projector: Projector, plan: Plan) -> Program:
+    """The root of A⁺, from the `product` of A + cP. Scaling would not commute with P."""
+
+    def pair(noise: PyTree) -> RootPair:
+        root, solution, is_valid = multishift_cg.root_pair(
+            plan, product, projector.complement(noise)
+        )
+        return RootPair(projector.complement(root), projector.complement(solution), is_valid)
+
+    return trace(pair, *product.argument_specs)
+
+
+def _root_bias(dtype: Any) -> float:
+    return 2 * multishift_cg.rational_approximation(jnp.finfo(dtype).bits).error

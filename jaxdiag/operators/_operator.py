@@ -20,7 +20,17 @@ from jaxdiag.operators._parts import Parts
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Operator:
-    """A square linear map on a pytree. Its leaves are the arrays that define it."""
+    """A square linear map on a pytree. Its leaves are the arrays that define it.
+
+    The functions of `jaxdiag.operators` make one. The class is public for annotations and
+    `isinstance`: call it, combine it with `+`, `-`, `*` and `@`, and read `like`, `symmetric` and
+    `psd`. Its other attributes are private.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxdiag as jd
+        >>> isinstance(jd.operators.diagonal(jnp.ones(3)), jd.operators.Operator)
+        True
+    """
 
     bundle: Bundle
 

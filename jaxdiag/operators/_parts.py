@@ -47,6 +47,15 @@ class Factor:
         return cls(trace(product, *root.argument_specs), root, weights, is_local=True, **traits)
 
 
+class Solved(NamedTuple):
+    """A diagonal that a direct method has found. Both programs take no arguments."""
+
+    # The diagonal, which is never negative, and each entry's rounding error.
+    result: Program
+    # Whether the method succeeded, where that was not known when the operator was built.
+    exists: Program | None
+
+
 class Precision(NamedTuple):
     """The matrix that an operator is the inverse of."""
 
@@ -68,6 +77,7 @@ class Parts:
     diagonal: Program | None = None
     factor: Factor | None = None
     precision: Precision | None = None
+    solved: Solved | None = None
     # Where the operator is a Hessian: of what.
     loss: Loss | None = None
     symmetric: bool = dataclasses.field(default=False, metadata={"static": True})

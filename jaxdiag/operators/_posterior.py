@@ -1,6 +1,8 @@
 """The covariance of a Gaussian vector, given noisy linear observations of it."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,9 +13,8 @@ from jax import lax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import nonnegative_like
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._solvers import column_norms, krylov, matrix_functions
-from jaxdiag._solvers.gaussian import Model, condition
-from jaxdiag._solvers.krylov import Plan
+from jaxdiag._solvers import cholesky_posterior, column_norms, krylov, matrix_functions
+from jaxdiag._solvers.gaussian import Direct, Model, condition
 from jaxdiag._sparsity import correlations
 from jaxdiag._tracing import compiling, failures
 from jaxdiag._tracing.precision import resolution
@@ -23,8 +24,11 @@ from jaxdiag.operators._algebra import in_solver_dtype
 from jaxdiag.operators._convert import with_transpose
 from jaxdiag.operators._inverse import inverse
 from jaxdiag.operators._operator import Operator, as_operator, unwrap
-from jaxdiag.operators._parts import Factor, Precision, check_one_field
+from jaxdiag.operators._parts import Factor, Precision, Solved, check_one_field
 
+_MOST_FACTORIZED = 4096
+_LARGEST_CROSS_COVARIANCE = 2**27
+_DOUBLE_ITERATIONS = 100
 _NOT_PSD = (
     "The result is NaN because `posterior`'s `prior` is not positive semidefinite. Pass a "
     "covariance; for a precision matrix Q, pass operators.inverse(Q, psd=True)."
@@ -49,9 +53,11 @@ def posterior(
 ) -> Operator:
     r"""The covariance $K - K H^* (H K H^* + N)^{-1} H K$ of $x$, given $Hx + e$.
 
-    It knows its factor, so `Auto` and `RowNorms` give variances that are never negative. A product
-    takes one solve by conjugate gradients, which is checked as `inverse`'s are. If `prior` is
-    `inverse(Q, psd=True)`, that solve is with $Q + H^* N^{-1} H$, and none is nested in another.
+    With a stored prior and up to 4,096 observations, it takes a Cholesky factorization now, and
+    `Auto` returns its variances, with their rounding errors as `stderr`. Otherwise, or if that
+    fails, a product takes one solve by conjugate gradients, which is checked as `inverse`'s are. If
+    `prior` is `inverse(Q, psd=True)`, that solve is with $Q + H^* N^{-1} H$, and none is nested in
+    another. It always knows its factor, so `Auto` and `RowNorms` give no negative variance.
 
     Args:
         prior: $K$, the positive semidefinite covariance of $x$: anything that `diag_estimate`
@@ -64,7 +70,8 @@ def posterior(
         root_rtol: That root is NaN if its estimated error is above this share of a posterior
             sample. The default keeps a variance's bias under about 1%.
         rtol: As for `inverse`.
-        maxiter: As for `inverse`.
+        maxiter: As for `inverse`. For the solve among the observations, the default is ten times
+            that in double precision, since a kernel with little noise needs it.
 
     Examples:
         >>> import jax.numpy as jnp, jaxdiag as jd
@@ -98,14 +105,41 @@ def posterior(
         return _by_precisions(model, precision, covariance.pattern, rtol, maxiter)
 
     coarsest = max(resolution(program.code) for program in model[:3])
-    plan = krylov.plan("cg", True, rtol, maxiter, trees.size(readings), dtype, coarsest)
-    plan = plan._replace(message=_NOT_SOLVED)
-    factor = _matheron(model, plan, covariance.parts.factor, steps, float(root_rtol))
+    count = trees.size(readings)
+    if maxiter is None and jnp.finfo(dtype).bits == 64:
+        maxiter = min(_DOUBLE_ITERATIONS * (count + 20), 2**31 - 1)
+    plan = krylov.plan("cg", True, rtol, maxiter, count, dtype, coarsest)._replace(
+        message=_NOT_SOLVED
+    )
+    direct, solved = _factorized(model, covariance, prior)
+    conditioned = functools.partial(condition, model, plan, direct)
     return Operator.of(
-        trace(lambda v: condition(model, plan, model.prior(v), None), states),
+        trace(lambda v: conditioned(model.prior(v), None), states),
         psd=True,
         pattern=covariance.pattern,
-        factor=factor,
+        factor=_matheron(model, conditioned, covariance.parts.factor, steps, float(root_rtol)),
+        solved=solved,
+    )
+
+
+def _factorized(
+    model: Model, covariance: Operator, prior: Any
+) -> tuple[Direct | None, Solved | None]:
+    """The solve and the variances by a Cholesky factorization, where that is cheap and succeeds."""
+    diagonal, count = covariance.parts.diagonal, trees.size(model.observe.result_specs)
+    is_dense = isinstance(prior, jax.Array | np.ndarray)
+    fits = is_dense or count * trees.size(covariance.like) <= _LARGEST_CROSS_COVARIANCE
+    if not (diagonal and fits and 0 < count <= _MOST_FACTORIZED):
+        return None, None
+    # The prior's program holds the matrix on the device already.
+    dense = model.prior.data[0] if is_dense and len(model.prior.data) == 1 else None
+    found = compiling.call(cholesky_posterior.factorize, model, diagonal, dense)
+    is_valid = found.is_valid if trees.is_traced(found.is_valid) else None
+    if is_valid is None and not found.is_valid:
+        return None, None
+    exists = None if is_valid is None else trace(lambda: is_valid)
+    return Direct(found.solve, is_valid), Solved(
+        trace(lambda: (found.variances, found.errors)), exists
     )
 
 
@@ -145,7 +179,13 @@ def _by_precisions(
     return inverse(whole, preconditioner=precondition, rtol=rtol, maxiter=maxiter)
 
 
-def _matheron(model: Model, plan: Plan, own: Factor | None, steps: int, rtol: float) -> Factor:
+def _matheron(
+    model: Model,
+    conditioned: Callable[[PyTree, PyTree], PyTree],
+    own: Factor | None,
+    steps: int,
+    rtol: float,
+) -> Factor:
     """A sample of the prior, conditioned on a sample of the errors."""
     (states,), readings = model.prior.argument_specs, model.observe.result_specs
     message = (
@@ -157,10 +197,10 @@ def _matheron(model: Model, plan: Plan, own: Factor | None, steps: int, rtol: fl
     def sample(white: tuple[PyTree, PyTree]) -> PyTree:
         errors = trees.times(jax.tree.map(jnp.sqrt, model.variances()), white[1])
         if own:
-            return condition(model, plan, trees.cast_like(own.product(white[0]), states), errors)
+            return conditioned(trees.cast_like(own.product(white[0]), states), errors)
         root = matrix_functions.square_root(steps, model.prior, white[0])
         start = failures.nan_unless(root.is_positive, root.image, _NOT_PSD)
-        result = condition(model, plan, start, errors)
+        result = conditioned(start, errors)
         return failures.nan_unless(~(root.error > rtol * trees.norm(result)), result, message)
 
     product = trace(sample, (own.product.argument_specs[0] if own else states, readings))

@@ -32,12 +32,11 @@ _SIGNIFICANT = 4.0
 _MOST_PASSES = 12
 # How many times the typical decrease one parameter may promise, before its curvature is doubted.
 _LARGEST_PROMISE = 1e4
-
-# After the first scaling, how much further than the others one entry of √D may fall. The others' mean
-# change is taken over logarithms up to `_LARGEST_LOG`.
+# After the first scaling, how much further than the others one entry of √D may fall. The others'
+# mean change is taken over logarithms up to `_LARGEST_LOG`.
 _LARGEST_FALL, _LARGEST_LOG = 10.0, 5.0
-# A row is weak if its diagonal entry is below this fraction of its norm. Its scale is then raised by
-# at most this factor.
+# A row is weak if its diagonal entry is below this fraction of its norm. Its scale is then raised
+# by at most this factor.
 _WEAK, _MOST_CAUTION = 0.6, 5.0
 
 

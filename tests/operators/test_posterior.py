@@ -161,7 +161,7 @@ def test_bad_input(make, error, words):
 @pytest.mark.parametrize(
     ("prior", "options", "words"),
     [
-        (K, {"maxiter": 1}, "`posterior`'s solve did not converge"),
+        (lambda v: K @ v, {"maxiter": 1, "like": 24}, "`posterior`'s solve did not converge"),
         (K, {"steps": 2}, "Raise `steps`"),
         (K - 0.1 * np.eye(24), {}, "not positive semidefinite"),
     ],

@@ -102,6 +102,7 @@ CALLS = {
     "ggn": on_operator(lambda a: jd.operators.ggn(model_fn, LOSS, a, a, LABELS)),
     "jacobian": on_operator(lambda a: jd.operators.jacobian(jnp.cumprod, a[0])),
     "cg": on_operator(functools.partial(jd.operators.inverse, psd=True)),
+    "null_space": on_operator(lambda a: jd.operators.inverse(a, psd=True, null_space=a[:, :2])),
     "gmres": on_operator(jd.operators.inverse),
     "bicgstab": on_operator(functools.partial(jd.operators.inverse, solver="bicgstab")),
     "matrix_function": on_operator(lambda a: jd.operators.matrix_function(jnp.exp, a, 5)),

@@ -19,7 +19,15 @@ def lowered(fn, *args, platforms=("tpu", "cuda")):
 def test_every_public_function_is_listed():
     public = {*jd.__all__, *jd.optim.__all__, *jd.operators.__all__}
     # Used by the calls above, or run on the host.
-    others = {"Estimate", "coloring", "diag_with_error", "from_function", "hessian", "inverse"}
+    others = {
+        "Estimate",
+        "Operator",
+        "coloring",
+        "diag_with_error",
+        "from_function",
+        "hessian",
+        "inverse",
+    }
     assert public - set(CALLS) == others | {"losses", "operators", "optim"}
 
 

@@ -147,8 +147,8 @@ def _cpu_chunk_size(traffic: Traffic) -> int:
 
 
 def _accelerator_chunk_size(traffic: Traffic) -> int:
-    # As on a CPU, with a TPU's on-chip memory for the cache. By the v5e compiler's estimate, the MLP
-    # of `benchmarks/accelerators.py` takes 1.8 times the cycles in a chunk four times as large.
+    # As on a CPU, with a TPU's on-chip memory for the cache. By the v5e compiler's estimate, the
+    # MLP of `benchmarks/accelerators.py` takes 1.8 times the cycles in a chunk four times as large.
     worthwhile = min(max(traffic.shared, _ACCELERATOR_CACHE_BYTES), _ACCELERATOR_MEMORY_BYTES)
     per_probe = _FUSED_VECTORS * traffic.vector if traffic.fuses else traffic.per_probe
     return _power_of_two(worthwhile // per_probe, _ACCELERATOR_LARGEST_CHUNK)

@@ -1,0 +1,38 @@
+"""What `Auto` becomes where a direct method has already found the diagonal."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+
+from jaxdiag._arrays import trees
+from jaxdiag._methods.protocol import Method, Refinement
+from jaxdiag._sampling import reductions
+from jaxdiag._sampling.sampler import Sampler
+from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
+from jaxdiag._tracing.program import Program
+from jaxdiag.operators._operator import Operator
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Known(Method):
+    """Its only error is rounding, which is reported as a bias, since no pooling reduces it."""
+
+    result: Program
+
+    def least_budget(self, operator: Operator, with_error: bool) -> int:
+        return 0
+
+    def summary(self, sampler: Sampler, m: int) -> Summary:
+        diag, errors = self.result()
+        summary = summarize(diag, trees.zeros(errors), m, Kind.UNBIASED, variance_dof=1e9)
+        if (reduction := sampler.reduction) is None:
+            return summary.with_trait(Trait.NONNEGATIVE).with_bias(errors)
+        # Rounding errors may all have one sign, or not.
+        common = jax.tree.map(jnp.abs, reductions.apply(reduction, errors))
+        errors = jax.tree.map(jnp.maximum, common, reductions.if_independent(reduction, errors))
+        return reductions.of_entries(reduction, summary).with_bias(errors)
+
+    def refinement(self, sampler: Sampler, budget: int) -> Refinement:
+        return Refinement((), self.summary(sampler, 1), None, -1)

@@ -1,0 +1,82 @@
+"""Orthogonal projectors on a null space, for the pseudo-inverse of a singular matrix.
+
+If P projects on the null space of A and of Aᴴ, then A + cP is not singular for any c ≠ 0, and
+
+    A⁺ = (I − P) (A + cP)⁻¹ (I − P).
+
+So the solvers and their checks never meet a singular matrix.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.csgraph
+
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._tracing.xla import hashing
+
+# A vector counts as dependent on the others below this many rounding errors.
+_DEPENDENT_UNITS = 100
+
+
+class Projector(NamedTuple):
+    apply: Matvec
+    diagonal: PyTree
+
+    def complement(self, vector: PyTree) -> PyTree:
+        return trees.subtract(vector, self.apply(vector))
+
+
+def on_constants(like: PyTree, links: scipy.sparse.csr_array | None) -> Projector:
+    """On the vectors that are constant on each connected component of the graph `links`."""
+    count, labels = (1, None) if links is None else scipy.sparse.csgraph.connected_components(links)
+    ones = trees.ones(like)
+    if count == 1:
+        share = 1 / trees.size(like)
+        return Projector(
+            lambda v: trees.multiply(trees.ones(v), trees.total(v) * share),
+            trees.multiply(ones, share),
+        )
+    assert labels is not None
+    shares = (1 / np.bincount(labels)).astype(trees.real_dtype(like))
+    components = jax.tree.map(jnp.asarray, trees.split_like(labels, like))
+
+    def means(vector: PyTree) -> PyTree:
+        sums = jnp.zeros(count, trees.common_dtype(vector))
+        for own, leaf in zip(*map(jax.tree.leaves, (components, vector)), strict=True):
+            sums = sums.at[own].add(leaf)
+        return jax.tree.map(lambda own: trees.times(shares, sums)[own], components)
+
+    return Projector(means, trees.cast_like(trees.split_like(shares[labels], like), ones))
+
+
+def on_span(vectors: Stack) -> Projector:
+    """On the span of `vectors`, which need be neither orthogonal nor independent."""
+    eps = float(jnp.finfo(trees.real_dtype(vectors)).eps)
+
+    def add(basis: Stack, number: jax.Array) -> tuple[Stack, None]:
+        vector = trees.take(vectors, number)
+        # Gram–Schmidt, twice, since once loses orthogonality for nearly parallel vectors.
+        rest = stacks.project_out(stacks.project_out(vector, basis), basis)
+        is_new = ~(trees.norm(rest) <= _DEPENDENT_UNITS * eps * trees.norm(vector))
+        unit = trees.multiply(rest, jnp.where(is_new, trees.reciprocal(trees.norm(rest)), 0))
+        return jax.tree.map(lambda stack, leaf: stack.at[number].set(leaf), basis, unit), None
+
+    basis, _ = jax.lax.scan(add, trees.zeros(vectors), jnp.arange(stacks.width(vectors)))
+    return Projector(
+        lambda v: stacks.combine(basis, stacks.inner(basis, v)), stacks.sum_products(basis, basis)
+    )
+
+
+def examine(product: Matvec, projector: Projector, like: PyTree) -> tuple[jax.Array, jax.Array]:
+    """A typical size c for the eigenvalues of A, and the larger of AP and PA relative to A."""
+    w = hashing.test_vector(like)
+    image, null = product(w), projector.apply(w)
+    size = trees.norm(image) / trees.norm(w)
+    right = trees.norm(product(null)) * trees.reciprocal(size * trees.norm(null))
+    left = trees.norm(projector.apply(image)) * trees.reciprocal(trees.norm(image))
+    return jax.lax.stop_gradient((jnp.where(size > 0, size, 1), jnp.maximum(left, right)))
