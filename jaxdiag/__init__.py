@@ -36,7 +36,7 @@ from jaxdiag._transforms.networks import (
     output_variance,
 )
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Auto",

@@ -42,8 +42,15 @@ def dense_hessian(fun, params):
     return np.asarray(jax.jit(jax.jacrev(jax.grad(lambda v: fun(unravel(v)))))(vector))
 
 
+def optimized(fn):
+    """`jax.jit` for what runs longer than it compiles, with the optimizations that the suite drops."""
+    options = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
+    return jax.jit(fn, compiler_options=options)
+
+
 def over_keys(fn, count):
-    return jax.device_get(jax.jit(jax.vmap(fn))(jax.random.split(KEY, count)))
+    compile = optimized if count >= 200 else jax.jit
+    return jax.device_get(compile(jax.vmap(fn))(jax.random.split(KEY, count)))
 
 
 def assert_mean_is(samples, expected, sigmas=4.5, atol=1e-5):

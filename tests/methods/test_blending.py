@@ -7,7 +7,16 @@ import pyamg
 import pytest
 import scipy.linalg
 import scipy.sparse
-from helpers import KEY, assert_mean_is, counting, flat, on_tree, temporary_bytes, with_spectrum
+from helpers import (
+    KEY,
+    assert_mean_is,
+    counting,
+    flat,
+    on_tree,
+    optimized,
+    temporary_bytes,
+    with_spectrum,
+)
 
 import jaxdiag as jd
 from jaxdiag._sparsity.colored_probes import Schedule
@@ -17,7 +26,7 @@ slow = pytest.mark.slow
 
 
 def runs(operator, count, m=64, method=None, **options):
-    run = jax.jit(lambda a, k: jd.diag_with_error(a, k, m, method=method or jd.Auto(), **options))
+    run = optimized(lambda a, k: jd.diag_with_error(a, k, m, method=method or jd.Auto(), **options))
     return [run(operator, key) for key in jax.random.split(KEY, count)]
 
 

@@ -44,4 +44,4 @@ for name, call in CALLS.items():
     lowered.compile()
     print(f"{name}: {time.perf_counter() - start:.1f} s", flush=True)
 check_chunks_suit_the_device()
-print(f"All {len(CALLS)} calls compile for {DEVICE.device_kind}.")
+print(f"All {len(CALLS)} calls compile for the {PLATFORM.upper()}.")
