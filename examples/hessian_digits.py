@@ -13,7 +13,7 @@ import jaxdiag as jd
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--width", type=int, default=32, help="hidden units")
-    parser.add_argument("--budgets", type=int, nargs="+", default=[16, 64, 256, 1024, 4096])
+    parser.add_argument("--budgets", type=int, nargs="+", default=[16, 64, 256])
     options = parser.parse_args()
 
     x, y = digits.load()

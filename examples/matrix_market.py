@@ -11,7 +11,7 @@ from error_table import print_errors
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", help="a .mtx file that holds a square matrix")
-    parser.add_argument("--budgets", type=int, nargs="+", default=[16, 64, 256, 1024, 4096])
+    parser.add_argument("--budgets", type=int, nargs="+", default=[16, 64, 256])
     options = parser.parse_args()
     try:
         matrix = scipy.sparse.csr_array(scipy.io.mmread(options.path, spmatrix=False)) * 1.0

@@ -43,7 +43,7 @@ def dense_hessian(fun, params):
 
 
 def optimized(fn):
-    """`jax.jit` for what runs longer than it compiles, with the optimizations that the suite drops."""
+    """`jax.jit` for what runs longer than it compiles, with optimizations on."""
     options = {"xla_backend_optimization_level": 2, "xla_llvm_disable_expensive_passes": False}
     return jax.jit(fn, compiler_options=options)
 

@@ -59,7 +59,8 @@ def diag_estimate(
         Array([2., 3.], dtype=float32)
 
     Reference:
-        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
+        Bekas, Kokiopoulou and Saad, "An estimator for the diagonal of a matrix", 2007. The bound is
+        from Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator", 2023.
     """
     key, m = checks.key_and_budget(key, m)
     operator, method = read_arguments(matvec_fn, like, method, Request(m), offset)
@@ -137,9 +138,6 @@ def diag_exact(
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.diag_exact(lambda v: 2 * v + jnp.roll(v, 1), like=3)
         Array([2., 2., 2.], dtype=float32)
-
-    Reference:
-        `jnp.diag` gives the same values from the dense matrix.
     """
     operator, method = read_arguments(matvec_fn, like, Exact(), Request(0), offset)
     diagonal = run(_diagonal, operator, method, None, Request(0), chunk_size=chunk_size, mesh=mesh)

@@ -31,9 +31,6 @@ def merge(*estimates: Estimate) -> Estimate:
         >>> both = jd.merge(*(jd.diag_with_error(A, jax.random.key(i), 50) for i in (0, 1)))
         >>> print(both.num_matvecs, f"{both.error:.2f}")
         100 0.14
-
-    Reference:
-        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     _check_match(estimates)
     if not trees.is_traced([(e.kind, e.run_ids) for e in estimates]):

@@ -92,7 +92,7 @@ def _conditional(operator: Operator) -> tuple[Program | None, Operator]:
     if parts.solved:
         return parts.solved.exists, Operator.holding(dataclasses.replace(parts, solved=None))
     indefinite = Operator.of(parts.product, symmetric=True, pattern=parts.pattern)
-    return parts.factor and parts.factor.exists, indefinite
+    return parts.factor.exists if parts.factor else None, indefinite
 
 
 def _estimate(traced: Any, *, settings: Any) -> PyTree:

@@ -67,9 +67,6 @@ def diag_to_tolerance(
         >>> estimate = jd.diag_to_tolerance(A, jax.random.key(0), rtol=0.1, max_matvecs=10_000)
         >>> bool(estimate.converged), int(estimate.num_matvecs)
         (True, 160)
-
-    Reference:
-        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     key, budget = checks.key(key), checks.count(max_matvecs, "max_matvecs")
     checks.number(rtol, "rtol", 0)

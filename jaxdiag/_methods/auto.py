@@ -43,6 +43,8 @@ _LEAST_TO_CHOOSE = 8
 class Auto(Deflating):
     r"""The most accurate estimator for what the operator knows of itself.
 
+    On a `posterior` that was factorized, it returns the variances from that factorization.
+
     On the Hessian of a loss, it reads the loss's program. Penalties, and sums over examples of a
     generalized linear model, are exact. Other sums over examples get `m` samples for each example,
     as in `model_hessian_diag`, with no bias and in memory that does not grow with `m`. Terms whose
@@ -57,7 +59,7 @@ class Auto(Deflating):
     With no such structure, it blends `Hutchinson` with `XNysDiag`, or with `XDiag` if the first
     half of the products predict that the adjoint is worth the second half.
 
-    It holds about $4nm$ numbers, and is exact when $m \ge n$.
+    It holds about $4nm$ numbers, or $5nm$ with a root, and is exact when $m \ge n$.
 
     Args:
         psd: Whether the operator is positive semidefinite. `None` asks the operator, and if that
@@ -70,7 +72,7 @@ class Auto(Deflating):
         Array([1., 2., 3.], dtype=float32)
 
     Reference:
-        Those of `Hutchinson` and `XDiag`. The blend is jaxdiag's own.
+        Those of `Hutchinson`, `Probing` and `XDiag`. The blend is jaxdiag's own.
     """
 
     psd: bool | None = dataclasses.field(default=None, metadata={"static": True})

@@ -5,8 +5,6 @@
 The subtraction cancels where the noise is small. Entry i is a quadratic form in the weights
 aᵢ = L⁻ᴴ V eᵢ, so rounding errors of relative size eps in K and L change it by about
 eps · (√Kᵢᵢ + ‖√diag(LLᴴ) ⊙ aᵢ‖)².
-
-Reference: Rasmussen and Williams, "Gaussian Processes for Machine Learning", 2006, algorithm 2.1.
 """
 
 from typing import NamedTuple

@@ -39,6 +39,7 @@ _COMMON_BIAS = 0.4
 _NOISE_SHARE = 0.5
 # The terms are formed in so many chunks, each of which takes a pass over the products.
 _CHUNKS = 8
+_SUMS_BY_ENTRY = "diag", "gap", "size", "roots"
 
 
 def plain_terms(omega: Stack, y: Stack, squares: bool = False) -> Terms:
@@ -78,7 +79,9 @@ class Blender(NamedTuple):
         def mix(*parts: PyTree) -> PyTree:
             return functools.reduce(trees.add, map(_times_share, shares, parts))
 
-        total = Accumulator(*map(mix, *(total[:4] for total in totals)), *totals[0][4:])
+        total = totals[0]._replace(
+            **{name: mix(*(getattr(x, name) for x in totals)) for name in _SUMS_BY_ENTRY}
+        )
         # Corrections can push a tiny entry below zero, where the plain squares cannot be.
         diag = jax.tree.map(
             lambda x, y: jnp.where(plain.squares & (x.real < 0), y, x), total.diag, totals[0].diag

@@ -99,7 +99,7 @@ def may_be_stencil(code: Code) -> bool:
         if eqn.primitive.name != "dot_general":
             return "callback" not in eqn.primitive.name
         # A Krylov method multiplies its basis by a vector, but never two matrices, or a full one.
-        shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[union-attr]
+        shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[attr-defined]
         return min(map(len, shapes)) < 2 and max(map(math.prod, shapes)) < size**2
 
     products = (step for step in code.steps if step.eqn.primitive.name == "dot_general")

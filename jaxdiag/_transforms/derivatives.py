@@ -170,9 +170,6 @@ def gram_diag(
         >>> import jax, jax.numpy as jnp, jaxdiag as jd
         >>> jd.gram_diag(lambda x: 3 * x[:1], 1)(jax.random.key(0), jnp.ones(2))
         Array([9., 0.], dtype=float32)
-
-    Reference:
-        Dharangutte and Musco, "A Tight Analysis of Hutchinson's Diagonal Estimator".
     """
     estimate = Estimator.of(m, method, chunk_size)
     is_plain = isinstance(method, Hutchinson) and method.is_plain

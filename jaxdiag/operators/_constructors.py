@@ -65,7 +65,7 @@ def from_function(
 def from_matrix(M: Any, *, symmetric: bool = False, psd: bool = False) -> Operator:
     """Makes an operator from a matrix, so that it can take part in `+`, `-`, `*` and `@`.
 
-    It sees whether a stored matrix is symmetric, and reads a sparse one's neighbors.
+    It sees whether a stored matrix is symmetric, and reads a sparse one's sparsity pattern.
 
     Args:
         M: A square dense or sparse matrix, a data frame, or a SciPy or lineax operator.

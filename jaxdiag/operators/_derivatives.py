@@ -38,9 +38,6 @@ def hessian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operat
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.diag_exact(jd.operators.hessian(lambda x: jnp.sum(x**3), jnp.array([1.0, 2.0])))
         Array([ 6., 12.], dtype=float32)
-
-    Reference:
-        `jax.hessian` gives the same matrix, dense.
     """
     partial, point = select_arguments(fun, args, {}, argnums)
     return with_loss(linearize_gradient(partial, point, has_aux=False)[2], partial, point)
@@ -72,9 +69,6 @@ def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Opera
         >>> import jax.numpy as jnp, jaxdiag as jd
         >>> jd.diag_exact(jd.operators.jacobian(jnp.cumprod, jnp.array([2.0, 3.0])))
         Array([1., 2.], dtype=float32)
-
-    Reference:
-        `jax.jacobian` gives the same matrix, dense.
     """
     partial, point = select_arguments(fun, args, {}, argnums)
     value, forward, _ = linearizing.linearize(partial, point, has_aux=False)
@@ -104,9 +98,6 @@ def ggn(
         >>> G = jd.operators.ggn(lambda w, x: x @ w, jd.losses.squared_error, jnp.ones(2), x, y)
         >>> jd.diag_exact(G)
         Array([2., 8.], dtype=float32)
-
-    Reference:
-        Martens, Sutskever and Swersky, "Estimating the Hessian by Back-propagating Curvature".
     """
     outputs, forward, _ = linearizing.linearize(
         lambda p: model_fn(p, inputs), params, False, "model_fn"

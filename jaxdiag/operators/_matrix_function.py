@@ -44,9 +44,6 @@ def matrix_function(
         >>> A = jnp.array([[2.0, 1.0], [1.0, 3.0]])
         >>> jd.diag_exact(jd.operators.matrix_function(jnp.square, A, 2)).round(3)
         Array([ 5., 10.], dtype=float32)
-
-    Reference:
-        Higham, "Functions of Matrices: Theory and Computation", 2008.
     """
     operator = as_operator(A, like, "A", study=True)
     check_one_field(operator.parts)

@@ -20,7 +20,7 @@ def sandwich(outer: Any, A: Any, *, like: Any = None) -> Operator:
     r"""The operator $B A B^*$: the covariance of $Bx$, where $A$ is that of $x$.
 
     If $A$ knows its factor $F$, this knows $BF$. If $B$ only scales each entry, it also keeps
-    $A$'s neighbors. That is the way to scale a covariance by a traced number.
+    $A$'s sparsity pattern. That is the way to scale a covariance by a traced number.
 
     Args:
         outer: $B$: a matrix, or a linear function of `A`'s vectors. It need not be square.

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import optax
+from chex import Numeric
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable
@@ -18,7 +19,6 @@ from jaxdiag._methods.protocol import Method
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim import _transformations as transformations
-from jaxdiag.optim._transformations import Scalar
 
 
 def adahessian(
@@ -26,10 +26,10 @@ def adahessian(
     *,
     key: jax.Array | int,
     spatial_axes: Any = None,
-    b1: Scalar = 0.9,
-    b2: Scalar = 0.999,
-    eps: Scalar = 1e-4,
-    power: Scalar = 1.0,
+    b1: Numeric = 0.9,
+    b2: Numeric = 0.999,
+    eps: Numeric = 1e-4,
+    power: Numeric = 1.0,
     weight_decay: optax.ScalarOrSchedule = 0.0,
     weight_decay_mask: Any = None,
     m: int = 1,
@@ -80,13 +80,13 @@ def sophia(
     learning_rate: optax.ScalarOrSchedule,
     *,
     key: jax.Array | int,
-    b1: Scalar = 0.965,
-    b2: Scalar = 0.99,
-    eps: Scalar = 1e-8,
+    b1: Numeric = 0.965,
+    b2: Numeric = 0.99,
+    eps: Numeric = 1e-8,
     weight_decay: optax.ScalarOrSchedule = 1e-4,
     weight_decay_mask: Any = None,
-    gamma: Scalar = 0.01,
-    clip_threshold: Scalar | None = 1.0,
+    gamma: Numeric = 0.01,
+    clip_threshold: Numeric | None = 1.0,
     update_interval: int = 10,
     m: int = 1,
     mu_dtype: Any = None,
@@ -150,7 +150,7 @@ def esgd(
     learning_rate: optax.ScalarOrSchedule,
     *,
     key: jax.Array | int,
-    eps: Scalar = 1e-4,
+    eps: Numeric = 1e-4,
     weight_decay: optax.ScalarOrSchedule = 0.0,
     weight_decay_mask: Any = None,
     m: int = 1,
@@ -178,7 +178,7 @@ def esgd(
     return _descend(learning_rate, weight_decay, weight_decay_mask, scale)
 
 
-def _momentum(b1: Scalar, mu_dtype: Any) -> optax.GradientTransformation:
+def _momentum(b1: Numeric, mu_dtype: Any) -> optax.GradientTransformation:
     arguments.check_decay(b1, "b1")
     arguments.check_static(mu_dtype, "mu_dtype")
     return optax.ema(b1, accumulator_dtype=mu_dtype)

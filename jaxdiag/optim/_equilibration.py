@@ -7,7 +7,7 @@ iteration takes only products:
 
 Unlike the diagonal of H, D is positive where H is indefinite. It changes with the parameters' units
 as H does, so the scaled problem does not depend on them. See Bradley and Murray, "Matrix-free
-approximate equilibration", 2011. The shrinkage and the floor are jaxdiag's own.
+approximate equilibration", 2012. The shrinkage and the floor are jaxdiag's own.
 
 https://arxiv.org/abs/1110.2805
 """

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from chex import Numeric
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
@@ -27,8 +28,6 @@ from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim._refresh import precondition
 from jaxdiag.optim._sampling import Curvature, arrays_only, is_masked
-
-Scalar = float | jax.Array
 
 
 class EstimatorState(NamedTuple):
@@ -80,9 +79,9 @@ def scale_by_hessian_diag(
     key: jax.Array | int,
     m: int = 1,
     update_interval: int = 1,
-    b2: Scalar = 0.999,
-    eps: Scalar = 1e-4,
-    power: Scalar = 1.0,
+    b2: Numeric = 0.999,
+    eps: Numeric = 1e-4,
+    power: Numeric = 1.0,
     spatial_axes: Any = None,
     method: Method = Hutchinson(),
     axis_name: AxisName = None,
@@ -150,9 +149,9 @@ def scale_by_sophia(
     key: jax.Array | int,
     m: int = 1,
     update_interval: int = 10,
-    b2: Scalar = 0.99,
-    gamma: Scalar = 0.01,
-    eps: Scalar = 1e-8,
+    b2: Numeric = 0.99,
+    gamma: Numeric = 0.01,
+    eps: Numeric = 1e-8,
     method: Method = Hutchinson(),
     axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -190,7 +189,7 @@ def scale_by_sophia(
 
 
 def scale_by_equilibration(
-    key: Any, m: int, update_interval: int, eps: Scalar, axis_name: Any
+    key: Any, m: int, update_interval: int, eps: Numeric, axis_name: Any
 ) -> optax.GradientTransformationExtraArgs:
     """Divides the updates by the 2-norms of the Hessian's rows, using E[(Hz)ᵢ²] = ‖Hᵢ‖²."""
     estimate = Estimator.of(arguments.num_probes(m), MeanSquare("gaussian"))

@@ -28,8 +28,11 @@ def run(monkeypatch, capsys):
 
 
 def assert_error_is_as_predicted(output, rtol):
-    _, measured, predicted = map(float, output.splitlines()[-1].split())
+    _, measured, predicted, _, auto, _ = map(
+        float, output.splitlines()[-1].replace("ms", "").split()
+    )
     np.testing.assert_allclose(measured, predicted, rtol=rtol)
+    assert auto < measured
 
 
 def test_hessian_digits(run):
@@ -60,6 +63,7 @@ PLOTTING = {
     "compare_methods": (r"relative error (\S+)", 0, 5),
     "pruning": (r"refreshed: (\S+)% accurate with 80", 70, 100),
     "laplace": (r"Laplace: .* calibration error (\S+)", 0, 0.07),
+    "fit_in_raw_units": (r"jd.optim.lbfgs: loss (\S+)", 0, 0.06),
     "train_digits": (r"\| (\S+)% \|", 30, 100),
 }
 
