@@ -16,6 +16,8 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 1000)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# A script, which loads an accelerator's compiler.
+collect_ignore = ["tests/project/compile_calls.py"]
 
 
 @pytest.hookimpl(tryfirst=True)

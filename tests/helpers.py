@@ -49,7 +49,7 @@ def optimized(fn):
 
 
 def over_keys(fn, count):
-    compile = optimized if count >= 200 else jax.jit
+    compile = optimized if count >= 600 else jax.jit
     return jax.device_get(compile(jax.vmap(fn))(jax.random.split(KEY, count)))
 
 

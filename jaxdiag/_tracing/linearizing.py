@@ -55,21 +55,24 @@ def jacobian_of_gradient(
     checkpoints were meant to drop. So with a checkpoint, each product is a plain `jvp(grad)`.
     """
     point = differentiable(point)
+
+    def forward(tangent: PyTree) -> PyTree:
+        return shard_like(jax.jvp(lambda x: gradient(x)[0], (point,), (tangent,))[1], point)
+
+    if _has_checkpoint(gradient, point) and (product := trace_forwards(forward, specs_of(point))):
+        grad, aux = compiling.call_closure(lambda: gradient(point))
+        return grad, product, aux
+    grad, linear, aux = linearize(gradient, point, True, name)
+    return grad, trace_either_way(grad, linear, point, name)[0], aux
+
+
+def _has_checkpoint(fun: Callable[[PyTree], Any], point: PyTree) -> bool:
+    """False also where `fun` has an effect, which must not be repeated with each product."""
     try:
-        whole = trace(gradient, specs_of(point))
+        code = trace(fun, specs_of(point)).code
     except NEEDS_VALUES:
-        whole = None
-    if whole and whole.code.has_checkpoint and not whole.code.touches_state:
-        product = trace_forwards(
-            lambda v: shard_like(jax.jvp(lambda x: whole(x)[0], (point,), (v,))[1], point),
-            specs_of(point),
-        )
-        if product:
-            grad, aux = compiling.call_closure(lambda: whole(point))
-            return grad, product, aux
-    is_replayable = whole and not whole.code.touches_state
-    grad, forward, aux = linearize(whole if is_replayable else gradient, point, True, name)  # type: ignore[arg-type]
-    return grad, trace_either_way(grad, forward, point, name)[0], aux
+        return False
+    return code.has_checkpoint and not code.touches_state
 
 
 def hessian_product(fun: Callable[[PyTree], jax.Array], point: PyTree) -> Program:

@@ -13,7 +13,7 @@ def of_data(value: Any) -> Any:
 
 
 def of_atom(atom: Any) -> Any:
-    return jaxprs.Literal(np.array(atom.val), atom.aval) if _is_borrowed_literal(atom) else atom
+    return jaxprs.Literal(_copy(atom.val), atom.aval) if _is_borrowed_literal(atom) else atom
 
 
 def of_bodies(eqn: jaxprs.Equation, copies: dict[int, Any]) -> jaxprs.Equation:
@@ -31,7 +31,12 @@ def _of_jaxpr(jaxpr: Any, copies: dict[int, Any]) -> Any:
     body, consts = jaxprs.unpack(jaxpr)
     eqns = [of_bodies(e, copies).replace(invars=list(map(of_atom, e.invars))) for e in body.eqns]
     body = body.replace(eqns=eqns, outvars=list(map(of_atom, body.outvars)))
-    return jaxprs.repack(jaxpr, body, [np.array(x) if _is_borrowed(x) else x for x in consts])
+    return jaxprs.repack(jaxpr, body, [_copy(x) if _is_borrowed(x) else x for x in consts])
+
+
+def _copy(value: Any) -> np.ndarray:
+    # JAX marks its constants by a subclass, and refuses a plain array among them.
+    return np.array(value, subok=True)
 
 
 def _borrows(jaxpr: Any) -> bool:

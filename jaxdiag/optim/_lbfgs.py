@@ -113,6 +113,8 @@ def _equilibrated(
     def update(
         updates: PyTree, state: EquilibratedState, params: PyTree = None, **keywords: Any
     ) -> Any:
+        # A state that was restored from a file may hold NumPy arrays.
+        state = jax.tree.map(jnp.asarray, state)
         curvature, grad = Curvature(params, keywords, axis_name), trees.widen(updates)
 
         def rescale() -> EquilibratedState:

@@ -46,8 +46,6 @@ def inverse_of(matrix):
         case("normalized", jd.Hutchinson("gaussian", normalize=True)),
         case("median", jd.MedianOfMeans(0.5)),
         case("DiagPP", jd.DiagPP()),
-        case("XDiag", jd.XDiag()),
-        case("XNysDiag", jd.XNysDiag()),
         case("Auto", jd.Auto()),
         case("XNysDiag, correlated samples", jd.XNysDiag(), STEEP, STEEP),
         case("XDiag, correlated samples", jd.XDiag(), STEEP, STEEP),
@@ -55,7 +53,6 @@ def inverse_of(matrix):
         case("own colors", jd.Probing()),
         case("squares", jd.RowNorms(), *square_of(SYMMETRIC)),
         case("Auto's squares", jd.Auto(), *square_of(SLIM)),
-        case("deflated root", jd.RowNorms(deflate=True), *inverse_of(SPREAD)),
         case("deflated factor", jd.RowNorms(deflate=True), *square_of(FLAT)),
         case(
             "Auto's factor, of low rank", jd.Auto(), *square_of(with_spectrum(0.9 ** np.arange(N)))

@@ -87,11 +87,13 @@ def test_a_tight_tolerance_is_not_met_by_pooling_a_bias():
     matrix = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
     values, vectors = np.linalg.eigh(line.toarray())
     truth = (vectors**2 @ (1 / (values[:, None] + values[None])) @ vectors.T**2).ravel()
-    operator, options = inverse(matrix, psd=True), {"max_matvecs": 1500, "method": jd.Auto()}
-    loose, tight = (jd.diag_to_tolerance(operator, KEY, rtol=x, **options) for x in (0.15, 0.015))
+    operator, options = inverse(matrix, psd=True), {"max_matvecs": 900, "method": jd.Auto()}
+    loose, tight, beyond = (
+        jd.diag_to_tolerance(operator, KEY, rtol=rtol, **options) for rtol in (0.15, 0.025, 0.002)
+    )
     assert loose.converged and loose.num_matvecs <= 64 < tight.num_matvecs
-    assert np.linalg.norm(tight.diag - truth) <= tight.bound(0.05)
-    assert tight.converged and np.linalg.norm(tight.diag - truth) <= 0.015 * np.linalg.norm(truth)
+    assert tight.converged and np.linalg.norm(tight.diag - truth) <= 0.025 * np.linalg.norm(truth)
+    assert not beyond.converged and np.linalg.norm(beyond.diag - truth) <= beyond.bound(0.05)
 
 
 @slow

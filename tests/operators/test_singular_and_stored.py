@@ -167,5 +167,7 @@ def test_a_log_determinant_with_its_error_bar_and_its_gradient():
 
     found = by_auto(logarithm(0.3), 32, reduce=jnp.sum)
     assert abs(found.diag - np.log(values).sum()) < 4 * found.stderr < 2
-    slope = jax.grad(lambda s: jd.trace_estimate(logarithm(s), KEY, 32, method=jd.Auto()))(0.3)
+    slope = jax.grad(lambda s: jd.trace_estimate(logarithm(s), KEY, 32, method=jd.Auto(psd=True)))(
+        0.3
+    )
     np.testing.assert_allclose(slope, np.sum(1 / values), rtol=0.03)

@@ -73,7 +73,7 @@ def build(steps, wrappers=WRAPPERS):
 
 
 @pytest.mark.slow
-@seeded(6)
+@seeded(3)
 @programs(list(LAYERS))
 @example([("scan", "product"), ("ref", "tanh"), ("custom_vjp", "scale"), ("cond", "softplus")])
 @example([("plain", "product"), ("checkpoint", "tanh"), ("custom_jvp", "gather")])

@@ -243,3 +243,15 @@ def test_callbacks_are_neither_stale_nor_kept_for_ever():
     np.testing.assert_array_equal(np.ravel(found), range(14))
     gc.collect()
     assert sum(ref() is not None for ref in held) <= 10
+
+
+def test_a_numpy_constant_in_a_branch_can_be_differentiated_again():
+    zero = np.zeros(2, np.float32)[0, ...]
+
+    def total(scale):
+        operator = jd.operators.from_function(
+            lambda v: v * jax.lax.cond(scale > 0, lambda: scale**2 + zero, lambda: zero), 3
+        )
+        return operator(jnp.ones(3)).sum()
+
+    np.testing.assert_allclose(jax.grad(total)(2.0), 12)
