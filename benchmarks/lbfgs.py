@@ -115,7 +115,7 @@ def row(problem: Problem, peers: bool) -> list[str]:
         adam = functools.partial(runner(optax.adam), target)
         rate = min(RATES, key=lambda rate: tuple(map(float, adam(rate))))
         rivals["Adam"] = functools.partial(adam, rate)
-    results, times = {name: run() for name, run in rivals.items()}, timing.race(rivals, 2)
+    results, times = {name: run() for name, run in rivals.items()}, timing.race(rivals, 4)
     median = sorted(SEEDS, key=times.get)[len(SEEDS) // 2]
 
     def cell(name: str) -> str:

@@ -49,7 +49,7 @@ def lbfgs(
 
     It replaces `optax.lbfgs`, with `key` as the only change. It runs on $u = \sqrt D\,\theta$.
     The positive diagonal $D$ gives $D^{-1/2} H D^{-1/2}$ rows of norm 1. $D$ comes from products
-    with the Hessian $H$ at steps 0, 5, 10, 20 and so on, and less often while it changes little.
+    with the Hessian $H$ at steps 0, 5, 15, 45 and so on, and less often while it changes little.
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=loss)`. The loss must have a
     second derivative, and the parameters must be real.
@@ -154,7 +154,8 @@ def _rescaled(
         diff_params_memory=jax.tree.map(jnp.multiply, memory.diff_params_memory, ratio),
         diff_updates_memory=jax.tree.map(jnp.divide, memory.diff_updates_memory, ratio),
     )
-    wait = jnp.maximum(count, _FIRST_WAIT) * jnp.where(found.change <= _LITTLE, _PATIENCE, 1)
+    is_steady = found.change <= jnp.where(count == 0, _LITTLE, _MODERATE / 2)
+    wait = jnp.maximum(2 * count, _FIRST_WAIT) * jnp.where(is_steady, _PATIENCE, 1)
     return trees.cast_like(EquilibratedState(state.key, count + wait, scale, memory), state)
 
 
