@@ -21,7 +21,7 @@ from jax import lax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._estimation.fixed_budget import diag_with_error
+from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.squares import MeanSquare
 from jaxdiag._tracing.program import trace
 from jaxdiag.operators._operator import Operator
@@ -60,14 +60,13 @@ def equilibrate(
         def scaled(z: PyTree) -> PyTree:
             product = hessian.product(trees.cast_like(trees.times(inverse, z), hessian.like))
             y = trees.times(product, inverse)
-            return y, trees.add(y, z)
+            return y, trees.times(y, y), trees.add(y, z)
 
         operator = Operator.of(trace(scaled, jax.tree.map(trees.spec, scale)))
-        found = diag_with_error(
-            operator, jax.random.fold_in(key, done), max(m, 2), method=MeanSquare()
+        squares, fourth_powers, shifted = diag_estimate(
+            operator, jax.random.fold_in(key, done), m, method=MeanSquare()
         )
-        (squares, shifted), (stderr, _) = found.diag, found.stderr
-        logs, change = _log_row_norms(squares, stderr, max(m, 2))
+        logs, change = _log_row_norms(squares, fourth_powers, m)
         dominance = jax.tree.map(_dominance, squares, shifted)
         scale = trees.times(jax.tree.map(lambda x: jnp.exp(x / 2), logs), scale)
         return done + 1, Equilibration(scale, jnp.maximum(largest, change), dominance), change
@@ -100,7 +99,7 @@ def cautious(found: Equilibration, m: int) -> PyTree:
     return jax.tree.map(raised, found.scale, found.dominance)
 
 
-def _log_row_norms(squares: PyTree, stderr: PyTree, m: int) -> tuple[PyTree, jax.Array]:
+def _log_row_norms(squares: PyTree, fourth_powers: PyTree, m: int) -> tuple[PyTree, jax.Array]:
     """The logarithms of the row norms, shrunk toward their mean, and the largest clear deviation.
 
     Noise in D would itself slow L-BFGS on a problem that is already well scaled. A row that is zero
@@ -113,8 +112,10 @@ def _log_row_norms(squares: PyTree, stderr: PyTree, m: int) -> tuple[PyTree, jax
         lambda x, ok: jnp.where(ok, x - mean.astype(x.dtype), 0), logs, is_known
     )
     # The variance of a logarithm. It is 0 where the diagonal dominates its row, and at most 1/2m.
-    noise = _mean(jax.tree.map(lambda x, error: (error / x / 2) ** 2, squares, stderr), is_known)
-    noise *= (m + 2) / (m - 1)
+    kurtoses = jax.tree.map(
+        lambda x, y: jnp.nan_to_num(y / x / x).clip(1, m), squares, fourth_powers
+    )
+    noise = (_mean(kurtoses, is_known) - 1).clip(0) * (m + 2) / (2 * max(m - 1, 1)) ** 2
     spread = _mean(jax.tree.map(jnp.square, deviations), is_known)
 
     def shrunk(x: jax.Array) -> jax.Array:
