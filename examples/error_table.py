@@ -36,4 +36,4 @@ def print_errors(operator: Any, exact: Any, frobenius_squared: float, budgets: l
         (plain, plain_time), (auto, auto_time) = measure(m, jd.Hutchinson()), measure(m, jd.Auto())
         predicted = offdiag_norm / m**0.5 / scale
         print(f"{m:>6} {plain:>10.4f} {predicted:>10.4f} {plain_time:>4.0f} ms", end="")
-        print(f"{auto:>11.4f} {auto_time:>5.0f} ms")
+        print(f"{auto:>11.1e} {auto_time:>5.0f} ms")
