@@ -1,8 +1,8 @@
 r"""Proven bounds on Hutchinson's estimator, for planning. None depends on the dimension.
 
 `offdiag_norm` is $\|\bar A\|_F$, the Frobenius norm of $A$ without its diagonal. `diag_norm` is
-$\|\operatorname{diag} A\|_2$. `fourth_moment` is the probes' $c_4$: 1 for signs, 9/5 for uniform
-and 3 for Gaussian probes. The arguments may be arrays, which broadcast.
+$\|\operatorname{diag} A\|_2$. `fourth_moment` is the probes' $c_4$: 1 for Rademacher, 9/5 for
+uniform and 3 for Gaussian probes. The arguments may be arrays, which broadcast.
 """
 
 import math
@@ -37,8 +37,9 @@ def error_bound(
 ) -> Any:
     r"""A radius that holds the error's 2-norm with probability at least $1 - \delta$.
 
-    For any probes, Markov's inequality gives $\sqrt{\text{mean squared error}/\delta}$. For signs
-    the main theorem gives $\sqrt{8 \ln(2/\delta)/m}\,\|\bar A\|_F$, and the lesser is returned.
+    For any probes, Markov's inequality gives $\sqrt{\text{mean squared error}/\delta}$. For
+    Rademacher probes the main theorem gives $\sqrt{8 \ln(2/\delta)/m}\,\|\bar A\|_F$. The lesser
+    is returned.
 
     Examples:
         >>> import jaxdiag as jd
@@ -56,9 +57,10 @@ def error_bound(
 
 
 def num_probes(eps: float, delta: float) -> int:
-    r"""The least $m$ for which sign probes are proven to give an error $\le \epsilon\|\bar A\|_F$.
+    r"""The least $m$ that is proven to give an error $\le \epsilon\|\bar A\|_F$.
 
-    It is $\lceil \min(1/\delta,\ 8\ln(2/\delta))/\epsilon^2 \rceil$, for probability $1 - \delta$.
+    It is $\lceil \min(1/\delta,\ 8\ln(2/\delta))/\epsilon^2 \rceil$, for Rademacher probes
+    and probability $1 - \delta$.
 
     Examples:
         >>> import jaxdiag as jd

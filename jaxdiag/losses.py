@@ -230,9 +230,8 @@ def _split(outputs: Any, targets: Any, has_classes: bool = False) -> tuple[jax.A
             "Give the weights that shape, or that of its leading axes."
         )
     weights = jax.lax.broadcast_in_dim(weights, like.shape, range(weights.ndim))
-    return trees.conform(labels, like if labels.shape == like.shape else outputs), trees.conform(
-        weights, like
-    )
+    labels = trees.conform(labels, like if labels.shape == like.shape else outputs)
+    return labels, trees.conform(weights, like)
 
 
 def _labels_and_shares(outputs: Any, targets: Any) -> tuple[jax.Array, jax.Array]:

@@ -11,8 +11,13 @@ from jaxdiag._arrays import checks, frames, trees
 from jaxdiag._arrays.trees import PyTree
 
 
-def specs_of(point: PyTree) -> PyTree:
-    return jax.tree.map(trees.spec, point)
+def specs_of(tree: PyTree, dtype: Any = None) -> PyTree:
+    return jax.tree.map(lambda leaf: trees.spec(leaf, dtype), tree)
+
+
+def wide_specs(tree: PyTree) -> PyTree:
+    """The types of `tree`, in at least float32."""
+    return jax.tree.map(lambda leaf: trees.spec(leaf, trees.wide_dtype(leaf.dtype)), tree)
 
 
 def on_device(array: Any, dtype: Any) -> jax.Array:

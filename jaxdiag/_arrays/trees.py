@@ -55,8 +55,9 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_complex(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+def is_complex(tree: PyTree) -> bool:
+    """Whether any leaf is."""
+    return any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(tree))
 
 
 def inexact_dtype(dtype: Any) -> Any:
@@ -89,9 +90,16 @@ def map_promoted(fn: Callable[..., Any], *trees: PyTree) -> PyTree:
     return jax.tree.map(apply, *trees)
 
 
+def all_true(flags: PyTree) -> jax.Array:
+    return functools.reduce(jnp.logical_and, map(jnp.all, jax.tree.leaves(flags)), jnp.array(True))
+
+
+def any_true(flags: PyTree) -> jax.Array:
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(flags)), jnp.array(False))
+
+
 def all_finite(tree: PyTree) -> jax.Array:
-    flags = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree))
-    return functools.reduce(jnp.logical_and, flags, jnp.array(True))
+    return all_true(jax.tree.map(jnp.isfinite, tree))
 
 
 def abs_squared(leaf: jax.Array) -> jax.Array:
@@ -111,6 +119,11 @@ def common_dtype(tree: PyTree) -> Any:
 
 def real_dtype(tree: PyTree) -> Any:
     return jnp.finfo(common_dtype(tree)).dtype
+
+
+def eps(tree: PyTree) -> float:
+    """The machine epsilon of `common_dtype(tree)`."""
+    return float(jnp.finfo(common_dtype(tree)).eps)
 
 
 def largest(tree: PyTree) -> jax.Array:
@@ -235,6 +248,11 @@ def dot(a: PyTree, b: PyTree) -> jax.Array:
 def reciprocal(leaf: jax.Array) -> jax.Array:
     """1/x, or 0 at 0."""
     return jnp.where(leaf == 0, 0, 1 / jnp.where(leaf == 0, 1, leaf))
+
+
+def quotient(top: Any, bottom: jax.Array) -> jax.Array:
+    """`top / bottom`, for a `top` that vanishes with `bottom`. It avoids 0/0."""
+    return top / jnp.where(bottom == 0, 1, bottom)
 
 
 def starts(tree: PyTree) -> list[int]:

@@ -184,7 +184,9 @@ def _is_entrywise(eqn: jaxprs.Equation) -> bool:
     if jaxprs.name_of(eqn) != "custom_jvp_call":
         return jaxprs.name_of(eqn) in jaxprs.ENTRYWISE
     shapes = {var.aval.shape for var in (*eqn.invars, *eqn.outvars)} - {()}  # type: ignore[attr-defined]
-    return len(shapes) <= 1 and all(map(_keeps_places, [eqn, *jaxprs.derivative_rule(eqn)]))
+    if len(shapes) > 1 or not _keeps_places(eqn):
+        return False
+    return all(map(_keeps_places, jaxprs.derivative_rule(eqn)[0].jaxpr.eqns))
 
 
 def _keeps_places(eqn: jaxprs.Equation) -> bool:
@@ -229,11 +231,8 @@ def _pad(step: Step, x: np.ndarray, fill: np.ndarray) -> list[np.ndarray]:
 
 
 def _with(name: str, fn: Callable[..., Any], step: Step, *arrays: np.ndarray) -> list[np.ndarray]:
-    return [
-        np.asarray(
-            fn(arrays if fn in (np.stack, np.concatenate) else arrays[0], step.eqn.params[name])
-        )
-    ]
+    operand = arrays if fn in (np.stack, np.concatenate) else arrays[0]
+    return [np.asarray(fn(operand, step.eqn.params[name]))]
 
 
 # NumPy's equivalent of each primitive that only moves entries.

@@ -12,12 +12,7 @@ import jax
 from jaxdiag._arrays import trees
 from jaxdiag._curvature.dataflow import Dataflow, moving_inputs
 from jaxdiag._tracing import jaxprs
-from jaxdiag._tracing.program import Program, read, slots_of, trace
-
-
-def body_of(jaxpr: Any) -> Program:
-    specs = [trees.spec_of_type(var.aval) for var in jaxprs.unpack(jaxpr)[0].invars]
-    return trace(lambda *args: jaxprs.evaluate(jaxpr, args), *specs)
+from jaxdiag._tracing.program import Program, read, slots_of, trace, trace_body
 
 
 def moving_arguments(body: Dataflow, moves: Sequence[bool], counts: tuple[int, int]) -> list[bool]:
@@ -67,7 +62,7 @@ def _specs(flow: Dataflow) -> list[jax.ShapeDtypeStruct]:
 
 def _open(eqn: jaxprs.Equation, moves: Sequence[bool]) -> tuple[Dataflow, set[int], list[int]]:
     """The body, its moving values, and the constants that those are computed from."""
-    body = Dataflow(hoist_constants(body_of(jaxprs.bodies(eqn)[0]), moves))
+    body = Dataflow(hoist_constants(trace_body(jaxprs.bodies(eqn)[0]), moves))
     moving = body.descendants_of_arguments(moves)
 
     def origin(slot: int) -> list[int]:
@@ -95,7 +90,7 @@ def _split_scan(
     eqn: jaxprs.Equation, inputs: list[Any], moves: list[bool], counts: tuple[int, int]
 ) -> list[Any]:
     """One scan for the constants, which stacks them, and one for the rest, which slices them."""
-    moves = moving_arguments(Dataflow(body_of(eqn.params["jaxpr"])), moves, counts)
+    moves = moving_arguments(Dataflow(trace_body(eqn.params["jaxpr"])), moves, counts)
     body, moving, constants = _open(eqn, moves)
     num_consts, num_carries = counts
     given = dict(zip(body.arguments, map(jax.numpy.asarray, inputs), strict=True))
@@ -103,7 +98,6 @@ def _split_scan(
     consts = {slot: given[slot] for slot in body.arguments[:num_consts]}
     sliced = {slot: given[slot] for slot in body.arguments[num_consts + num_carries :]}
     following = dict(zip(carries, body.results, strict=False))
-    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
 
     def scan(is_moving: bool, sliced: Any, wanted: list[Any]) -> tuple[Any, list[Any]]:
         def step(state: Any, item: Any) -> Any:
@@ -111,7 +105,7 @@ def _split_scan(
             return dict(zip(state, made, strict=False)), made[len(state) :]
 
         start = {slot: given[slot] for slot in carries if (slot in moving) == is_moving}
-        return jax.lax.scan(step, start, sliced, **options)
+        return jax.lax.scan(step, start, sliced, **jaxprs.scan_options(eqn))
 
     stacked = [s for s in constants if s in body.producers or s in carries]
     fixed = {slot: x for slot, x in sliced.items() if slot not in moving}

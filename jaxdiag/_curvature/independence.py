@@ -75,7 +75,7 @@ def is_independent(model_fn: ModelFn, batch: Batch) -> jax.Array:
     floor = _NEGLIGIBLE * trees.largest(gradients[1])
     gradients_differ = functools.partial(_gradients_differ, loose, floor)
     # A NaN is no sign of interaction, and shows in the sums by itself.
-    signs = (
+    differ = (
         jax.tree.map(
             functools.partial(_outputs_differ, tolerance),
             (model_fn(params, inputs), together),
@@ -83,7 +83,7 @@ def is_independent(model_fn: ModelFn, batch: Batch) -> jax.Array:
         ),
         jax.tree.map(lambda a, b: jax.vmap(gradients_differ)(a, b).any(), *gradients),
     )
-    return ~jnp.stack(jax.tree.leaves(signs)).any()
+    return ~trees.any_true(differ)
 
 
 def _outputs_differ(tolerance: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:

@@ -2,7 +2,7 @@
 
 A root's arrays have the examples along their first axis. Its methods take one example's slice.
 `sides` gives one or two vectors from a probe; the first times the last's transpose is the Hessian,
-on average over sign probes or summed over a basis.
+on average over Rademacher probes or summed over a basis.
 """
 
 from typing import NamedTuple

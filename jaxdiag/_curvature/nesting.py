@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import trees
 from jaxdiag._curvature.dataflow import Values
 from jaxdiag._tracing import jaxprs
-from jaxdiag._tracing.program import Atom, Program, Step, read, trace
+from jaxdiag._tracing.program import Atom, Program, Step, read, trace_body
 
 LAYERS = {"dot_general", "conv_general_dilated", "gather"}
 
@@ -124,7 +124,7 @@ class Nest:
             carries, first = body(start, trees.take(sliced, 0))
             stacked, seen = jax.tree.map(lambda x: jax.lax.broadcast(x, (params["length"],)), first)
         else:
-            options = {name: params[name] for name in ("length", "reverse", "unroll")}
+            options = jaxprs.scan_options(scan.eqn)
             carries, (stacked, seen) = jax.lax.scan(body, start, sliced, **options)
         return [*carries, *stacked], seen
 
@@ -140,8 +140,7 @@ class Nest:
         ):
             return step
         jaxpr, first = eqn.params["jaxpr"], max(self.types) + 1
-        specs = [trees.spec_of_type(var.aval) for var in jaxprs.unpack(jaxpr)[0].invars]
-        body = trace(lambda *args: jaxprs.evaluate(jaxpr, args), *specs, first_slot=first)
+        body = trace_body(jaxpr, first)
         code, lengths = body.code, (*lengths, eqn.params["length"])
         self._data |= body.data_values()
         self.types |= code.types

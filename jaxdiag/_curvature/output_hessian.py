@@ -137,7 +137,7 @@ def position_root(
     test_vector = jax.tree.map(
         lambda x: x + jnp.where(x < 0, -0.5, 0.5), hashing.test_vector(outputs)
     )
-    (image,), (sums,) = vjp(test_vector), vjp(trees.ones(outputs))
+    (Hw,), (sums,) = vjp(test_vector), vjp(trees.ones(outputs))
 
     def classes(x: jax.Array) -> jax.Array:
         return x if x.ndim > 1 else x[:, None]
@@ -147,14 +147,14 @@ def position_root(
         return jax.nn.one_hot(sizes.argmax(-1), sizes.shape[-1], dtype=x.dtype).reshape(x.shape)
 
     # A softmax's column j is −s p pⱼ off the diagonal. Those of two likely classes give s and p.
-    first = jax.tree.map(largest, image)
+    first = jax.tree.map(largest, Hw)
     (left,) = vjp(first)
     second = jax.tree.map(largest, left, first)
     (right,) = vjp(second)
     noises = _position_noise(loss, jax.lax.stop_gradient(outputs), test_vector)
 
     def fit(*leaves: jax.Array) -> tuple[jax.Array, jax.Array]:
-        w, image, sums, first, left, second, right, noise = map(classes, leaves)
+        w, Hw, sums, first, left, second, right, noise = map(classes, leaves)
 
         def total(x: jax.Array) -> jax.Array:
             return x.sum(-1, keepdims=True)
@@ -168,7 +168,7 @@ def position_root(
         p = jnp.where(first > 0, ratio, -left * trees.reciprocal(link))
         strengths = p * link * total(p) * trees.reciprocal(ratio)
         p = p * trees.reciprocal(total(p))
-        misfits = jnp.abs(image - strengths * (w - total(p * w))), jnp.abs(image - sums * w)
+        misfits = jnp.abs(Hw - strengths * (w - total(p * w))), jnp.abs(Hw - sums * w)
         # Columns that are all rounding give no probabilities.
         are_probabilities = (p > -_NEGLIGIBLE).all(-1, keepdims=True)
         is_softmax = are_probabilities & (total(misfits[0]) < total(misfits[1]))
@@ -177,13 +177,13 @@ def position_root(
         parts = jnp.stack([jnp.where((values >= -noise) & (values < 0), 0, values), trees.sqrt(p)])
         return parts.reshape(2, *leaves[0].shape), fits.all()
 
-    parts, fits = trees.unzip(fit, test_vector, image, sums, first, left, second, right, noises)
+    parts, fits = trees.unzip(fit, test_vector, Hw, sums, first, left, second, right, noises)
     values, units = trees.take(parts, 0), trees.take(parts, 1)
-    is_valid = failures.checked(trees.all_finite(image), _NOT_FINITE)
-    is_valid &= failures.checked(jnp.stack(jax.tree.leaves(fits)).all(), _NO_SHAPE)
+    is_valid = failures.checked(trees.all_finite(Hw), _NOT_FINITE)
+    is_valid &= failures.checked(trees.all_true(fits), _NO_SHAPE)
     if convex:
-        is_convex = jnp.stack([x.min() >= 0 for x in jax.tree.leaves(values)])
-        is_valid &= failures.checked(is_convex.all(), _NOT_CONVEX)
+        is_convex = trees.all_true(jax.tree.map(lambda x: x >= 0, values))
+        is_valid &= failures.checked(is_convex, _NOT_CONVEX)
     scales = jax.tree.map(lambda x: trees.sqrt(jnp.abs(x)), values)
     if convex:
         return PositionRoot(trees.nan_unless(is_valid, scales), units, None)
@@ -194,9 +194,8 @@ def position_root(
 
     def factors(value: jax.Array, scale: jax.Array, unit: jax.Array) -> tuple[jax.Array, jax.Array]:
         is_flat = (value == 0) & (unit == 0).all(range(1, unit.ndim)[-1:], keepdims=True)
-        return jnp.where(is_flat, least, scale), jnp.where(
-            is_flat, value / least**2, jnp.sign(value)
-        )
+        sign = jnp.where(is_flat, value / least**2, jnp.sign(value))
+        return jnp.where(is_flat, least, scale), sign
 
     scales, signs = trees.unzip(factors, values, scales, units)
     return PositionRoot(trees.nan_unless(is_valid, scales), units, signs)
@@ -215,7 +214,7 @@ def _position_noise(
         plain = _noise(largest(gradient), largest(curvature), size)
         # At even odds a softmax's curvature is its strength over its size, at any temperature.
         strength = jnp.minimum(size * largest(curvature), _STEEPEST_LOGIT * largest(gradient))
-        return jnp.maximum(plain, 4 * float(jnp.finfo(gradient.dtype).eps) * strength)
+        return jnp.maximum(plain, 4 * trees.eps(gradient) * strength)
 
     small = jax.tree.map(lambda z: z / (_STEEPEST_LOGIT * jnp.maximum(largest(z), 1)), outputs)
     gradients, vjp = jax.vjp(jax.grad(loss), small)
@@ -224,7 +223,7 @@ def _position_noise(
 
 def _noise(gradient: jax.Array, curvature: jax.Array, size: int) -> jax.Array:
     scale = jnp.minimum(jnp.minimum(gradient + curvature, 16 * size * curvature), _STEEPEST_SOFTMAX)
-    return 16 * float(jnp.finfo(gradient.dtype).eps) * scale
+    return 16 * trees.eps(gradient) * scale
 
 
 def _rounding(grad_fn: Matvec, rows: jax.Array, test_vector: jax.Array) -> jax.Array:

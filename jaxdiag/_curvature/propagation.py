@@ -2,7 +2,7 @@
 
 Cut the model at its layers' outputs, and weight each piece's results by their adjoints. The
 Hessian M of that sum, in the cuts and the weights, has one block for each nonlinear piece, and
-the part sought is JᵀMJ. For signs g and any positive s, two backward passes then give
+the part sought is JᵀMJ. For Rademacher g and any positive s, two backward passes then give
 Jᵀ(s ⊙ g) ⊙ JᵀM(g / s), whose mean is its diagonal. The variance is least where both factors have
 the same size, so s² estimates the norms of M's rows.
 

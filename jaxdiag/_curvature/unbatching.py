@@ -15,11 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import trees
 from jaxdiag._curvature import example_axes, hoisting
 from jaxdiag._curvature.dataflow import Dataflow, is_linear, moving_inputs
 from jaxdiag._tracing import jaxprs
-from jaxdiag._tracing.program import Atom, Step, slots_of, trace
+from jaxdiag._tracing.program import Atom, Step, slots_of, trace_body
 
 # Where a value holds the examples: along an axis; None if they share it; or "sum" if it is a sum
 # over them, of which one example's program computes that example's term.
@@ -239,7 +238,7 @@ class Unbatcher:
         return needs, run
 
     def _call(self, step: Step, axes: dict[int, Axis]) -> Unbatched | None:
-        body = Dataflow(hoisting.body_of(jaxprs.bodies(step.eqn)[0]))
+        body = Dataflow(trace_body(jaxprs.bodies(step.eqn)[0]))
         numbered = {step.outputs.index(slot): axis for slot, axis in axes.items()}
         if (found := self._plan_body(body, self._moves(step), numbered)) is None:
             return None
@@ -253,10 +252,10 @@ class Unbatcher:
 
     def _scan(self, step: Step, axes: dict[int, Axis], counts: tuple[int, int]) -> Unbatched | None:
         (consts, carries), params = counts, step.eqn.params
-        body = Dataflow(hoisting.body_of(params["jaxpr"]))
+        body = Dataflow(trace_body(params["jaxpr"]))
         moves = hoisting.moving_arguments(body, self._moves(step), counts)
         outer = {step.outputs.index(slot): axis for slot, axis in axes.items()}
-        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        options = jaxprs.scan_options(step.eqn)
         # As in `lax.map`, the iterations may be the examples.
         is_map = not carries and set(outer.values()) == {0}
         if not is_map and any(axis == 0 for i, axis in outer.items() if i >= carries):
@@ -301,38 +300,30 @@ class Unbatcher:
         """The function and its derivative rule must both treat each example alone."""
         eqn, size = step.eqn, len(step.inputs)
         numbered = {step.outputs.index(slot): axis for slot, axis in axes.items()}
-        body = Dataflow(hoisting.body_of(eqn.params["call_jaxpr"]))
-        specs = [trees.spec_of_type(var.aval) for var in eqn.invars]
-        avals: list[Any] = [var.aval for var in (*eqn.invars, *eqn.outvars)]
-        is_real = [jnp.issubdtype(aval.dtype, jnp.floating) for aval in avals]
-        varied = [i for i in range(eqn.params.get("num_consts", 0), size) if is_real[i]]
+        body = Dataflow(trace_body(eqn.params["call_jaxpr"]))
+        is_real = all(jnp.issubdtype(self._flow.types[s].dtype, jnp.floating) for s in step.outputs)
         found = self._plan_body(body, [True] * size, numbered)
-        if found is None or not all(is_real[size:]):
+        if found is None or not is_real:
             return None
         needs, value = found
 
-        def jvp(primals: list[Any], tangents: list[Any]) -> Any:
-            def call(*args: Any) -> Sequence[Any]:
-                moved = dict(zip(varied, args, strict=True))
-                return list(jaxprs.bind(eqn, [moved.get(i, x) for i, x in enumerate(primals)]))
-
-            return jax.jvp(call, [primals[i] for i in varied], tangents)
-
         @functools.cache
         def plan_rule() -> Any:
-            rule = Dataflow(trace(jvp, specs, [specs[i] for i in varied]))
+            jaxpr, varied = jaxprs.derivative_rule(eqn)
+            rule = Dataflow(trace_body(jaxpr))
             both = numbered | {i + len(step.outputs): axis for i, axis in numbered.items()}
             found = self._plan_body(rule, [True] * len(rule.arguments), both, self._rule_depth - 1)
             origins = [*range(size), *varied]
             fits = found and all(needs.get(origins[i], "none") == x for i, x in found[0].items())
-            return found[1] if found and fits else None
+            return (found[1], varied) if found and fits else None
 
         if self._rule_depth > 0 and plan_rule() is None:
             return None
 
         def differentiate(primals: Any, tangents: Any) -> Any:
-            if (rule := plan_rule()) is None:
+            if (planned := plan_rule()) is None:
                 raise NotImplementedError("A higher derivative of a custom_jvp mixes the examples.")
+            rule, varied = planned
             moved = {size + k: tangents[0][i] for k, i in enumerate(varied) if i in needs}
             made = rule(primals[0] | moved)
             return made[: len(numbered)], made[len(numbered) :]

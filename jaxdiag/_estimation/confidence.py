@@ -10,7 +10,7 @@ from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling.summary import Kind, Trait, base_kind, has
 
-# A sum of signs has tails up to about three times as heavy as the normal curve's.
+# A Rademacher sum has tails up to about three times as heavy as the normal curve's.
 _TAIL_MARGIN = 3
 # What the other entries' spreads are worth to one entry.
 _BORROWED_DOF = 3.0
@@ -52,14 +52,14 @@ class Entries(NamedTuple):
         coarsest = max(
             (float(jnp.finfo(x.dtype).eps) for x in jax.tree.leaves(estimate.diag)), default=0
         )
-        units = estimate.rounding / jnp.where(length == 0, 1, length)
+        units = trees.quotient(estimate.rounding, length)
         units = jnp.where(is_colored, 8 * coarsest, units)
         allowance = trees.multiply(jax.tree.map(lambda d: d + typical.astype(d.dtype), diag), units)
 
-        # A few rounds of signs often agree in an entry by chance, so entries vouch for each other.
+        # A few rounds often agree in an entry by chance, so each entry borrows the others' spread.
         dof = estimate.variance_dof / jnp.where(is_colored, jnp.sqrt(estimate.error_dof), 1)
         sizes = jax.tree.map(lambda d: d + typical.astype(d.dtype) / 10, diag)
-        relative = jax.tree.map(lambda s, size: s / jnp.where(size == 0, 1, size), stderr, sizes)
+        relative = jax.tree.map(trees.quotient, stderr, sizes)
         weight = jnp.where(is_colored, jnp.minimum(_BORROWED_DOF / dof, 1), 0).astype(length.dtype)
         borrowed = trees.multiply(sizes, weight * trees.norm(relative) / count**0.5)
         spread = jax.tree.map(
@@ -97,13 +97,13 @@ def chance_beyond(estimate: Any, tolerances: PyTree) -> jax.Array:
     spread, dof, allowance = Entries.of(estimate)
 
     def chance(tolerance: jax.Array, spread: jax.Array, allowance: jax.Array) -> jax.Array:
-        room = tolerance - allowance
-        t = (room / jnp.where(spread == 0, 1, spread)).astype(jnp.float32)
+        margin = tolerance - allowance
+        t = trees.quotient(margin, spread).astype(jnp.float32)
         # Wallace's bound again, solved for the normal quantile.
         normal = jnp.sqrt(jnp.maximum(dof - 0.5, 0) * jnp.log1p(t**2 / dof))
         tail = jnp.where(
             spread == 0, estimate.blind_chance, _TAIL_MARGIN * jax.lax.erfc(normal / 2**0.5)
         )
-        return jnp.where(room >= 0, tail, 1)
+        return jnp.where(margin >= 0, tail, 1)
 
     return trees.total(jax.tree.map(chance, tolerances, spread, allowance))

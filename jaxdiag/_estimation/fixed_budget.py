@@ -31,9 +31,9 @@ def diag_estimate(
 ) -> PyTree:
     r"""Estimates the diagonal of a square matrix from `m` products with it.
 
-    By default this is Hutchinson's estimator, $\frac1m \sum_k g_k \odot A g_k$ for random signs
-    $g_k$. Its root-mean-square error in the 2-norm is $\|\bar A\|_F/\sqrt m$, whatever the
-    dimension, where $\bar A$ is $A$ without its diagonal.
+    By default this is Hutchinson's estimator, $\frac1m \sum_k g_k \odot A g_k$ for Rademacher
+    probes $g_k$. Its root-mean-square error in the 2-norm is $\|\bar A\|_F/\sqrt m$, whatever
+    the dimension, where $\bar A$ is $A$ without its diagonal.
 
     Args:
         matvec_fn: A linear function from a pytree to the same pytree, a square JAX or NumPy

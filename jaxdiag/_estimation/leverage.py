@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
@@ -91,7 +90,7 @@ def leverage(
     elif m < 2:
         raise ValueError("`m` is 1, too few solves for leverages with error bars. Pass at least 2.")
     else:
-        eps = float(jnp.finfo(trees.real_dtype(rows)).eps)
+        eps = trees.eps(rows)
         default = max(1e-5 if eps > 1e-10 else 1e-10, eps * trees.size(rows) ** 0.5)
         known, product, rank_test = hat_matrix.split(stacked, Limits(rtol or default, maxiter))
         method = RandomizedLeverages(known, None if rtol else rank_test, bool(complement))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays.shapes import wide_specs
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Request
 from jaxdiag._sampling import probes
@@ -113,8 +114,7 @@ def _estimate(traced: Any, *, settings: Any) -> PyTree:
 
 def _reduction(reduce: Any, operator: Operator) -> Program:
     checks.function(reduce, "reduce", "a linear function of the diagonal, such as jnp.sum")
-    specs = operator.product.result_specs
-    program = trace(reduce, jax.tree.map(lambda x: trees.spec(x, trees.wide_dtype(x.dtype)), specs))
+    program = trace(reduce, wide_specs(operator.product.result_specs))
     results = jax.tree.leaves(program.result_specs)
     if not results or not all(jnp.issubdtype(x.dtype, jnp.inexact) for x in results):
         raise ValueError(

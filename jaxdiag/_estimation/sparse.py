@@ -9,7 +9,7 @@ from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.summary import Kind, summarize
 from jaxdiag._sparsity.recovery import Guess, recover
-from jaxdiag._tracing import compiling, failures, linearity, precision
+from jaxdiag._tracing import compiling, failures, linearity, linearizing, precision
 from jaxdiag._tracing.program import Program
 from jaxdiag.operators._operator import as_operator
 
@@ -55,14 +55,19 @@ def diag_sparse(
             "`matvec_fn` is linear. Pass more."
         )
     guess = Guess.of(operator.pattern, operator.like)
-    estimate, is_linear = compiling.call(
-        _recover, _no_derivative(precision.full(operator.product)), guess, key, budget=budget
-    )
+    product = precision.full(operator.product)
+    if trees.is_traced(product):
+        product = linearizing.without_derivative(_NO_DERIVATIVE, product)
+    estimate, is_linear = compiling.call(_recover, product, guess, key, budget=budget)
     if not trees.is_traced(estimate) and not estimate.converged:
         failures.warn(_unconfirmed(budget) if is_linear else _NOT_LINEAR)
     return estimate
 
 
+_NO_DERIVATIVE = (
+    "`diag_sparse` cannot be differentiated, since a small change may fill a zero of the "
+    "matrix. Use stop_gradient on what `matvec_fn` holds, or diag_estimate with Probing."
+)
 _NOT_LINEAR = "The result is NaN because `matvec_fn` is not linear. Pass a Jacobian's product."
 
 
@@ -82,20 +87,3 @@ def _recover(
     summary = summarize(found.diagonal, stderr, found.num_products, Kind.EXACT, variance_dof=1e9)
     specs = product.result_specs
     return from_summary(with_rounding(summary, specs), specs, run_ids_of(key)), found.is_linear
-
-
-def _no_derivative(product: Program) -> Program:
-    return _refusing(product) if trees.is_traced(product) else product
-
-
-@jax.custom_jvp
-def _refusing(product: Program) -> Program:
-    return product
-
-
-@_refusing.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "`diag_sparse` cannot be differentiated, since a small change may fill a zero of the "
-        "matrix. Use stop_gradient on what `matvec_fn` holds, or diag_estimate with Probing."
-    )

@@ -11,12 +11,7 @@ from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation import progress
 from jaxdiag._estimation.confidence import chance_beyond, radius, student_squared
-from jaxdiag._estimation.result import (
-    Estimate,
-    from_summary,
-    run_ids_of,
-    with_rounding,
-)
+from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
 from jaxdiag._estimation.run import read_arguments, run
 from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method, Request
@@ -44,7 +39,7 @@ def diag_to_tolerance(
     r"""Spends products until $\|\hat d - d\|_2 \le \text{atol} + \text{rtol}\,\|d\|_2$ is likely.
 
     It is one compiled loop, which works under `jit` and `vmap` but not under `grad`. The rule
-    for stopping is `Estimate.bound`, made stricter to allow for the repeated looks at the data.
+    for stopping is `Estimate.bound`, made stricter to allow for the repeated convergence checks.
 
     Args:
         matvec_fn: As for `diag_estimate`, like the other arguments not listed here.
@@ -79,21 +74,15 @@ def diag_to_tolerance(
         )
     request = Request(budget, with_error=True, has_tolerance=True, per_entry=bool(per_entry))
     operator, method = read_arguments(matvec_fn, like, method, request)
-    options: Any = {
-        "chunk_size": chunk_size,
-        "mesh": mesh,
-        "reduce": reduce,
-        "show": bool(progress),
-    }
-    return run(
-        _to_tolerance, operator, method, key, request, _Goal(atol, rtol, delta / 2), **options
-    )
+    options: Any = {"chunk_size": chunk_size, "mesh": mesh, "reduce": reduce}
+    goal = _Goal(atol, rtol, delta / 2)
+    return run(_to_tolerance, operator, method, key, request, goal, show=bool(progress), **options)
 
 
 class _Goal(NamedTuple):
     atol: Any
     rtol: Any
-    # Half of the chance of failure allows for the repeated looks.
+    # Half of the chance of failure allows for the repeated convergence checks.
     delta: Any
 
 

@@ -11,14 +11,13 @@ https://arxiv.org/abs/2301.07825
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._lowrank import factorizations
 from jaxdiag._lowrank.factorizations import Basis
-from jaxdiag._lowrank.nystrom import downdate_vectors, nystrom
+from jaxdiag._lowrank.nystrom import downdate_vectors, downdated, nystrom
 from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._sampling.terms import Term, Terms
 
@@ -62,11 +61,11 @@ def _subtract(
 
     `overlaps` is `right`ᴴ Ω. Â_c does not depend on g_c, so the terms are unbiased.
     """
-    kept = without_own_color(overlaps, s)
+    kept = downdated(overlaps, s)
 
     def diagonal_along(direction: jax.Array) -> PyTree:
-        image = left(direction)
-        return trees.conj_multiply(image if right is left else right(direction), image)
+        vector = left(direction)
+        return trees.conj_multiply(vector if right is left else right(direction), vector)
 
     def term(number: jax.Array) -> Term:
         g, y = trees.take((columns.omega, columns.y), number)
@@ -78,12 +77,6 @@ def _subtract(
         return trees.divide(Term(value, jax.tree.map(jnp.abs, residual), known), columns.scale)
 
     return Terms(term, noise=jnp.where(is_valid, 0, jnp.inf))
-
-
-def without_own_color(coordinates: jax.Array, s: jax.Array) -> jax.Array:
-    """Each probe's column of `coordinates`, times I − s_c s_cᴴ for the probe's color c."""
-    s = s[:, np.arange(coordinates.shape[1]) % len(s)]
-    return coordinates - s * stacks.column_dots(s, coordinates)[None]
 
 
 def of_symmetric_root(columns: Columns, full_products: Stack, colors: int) -> Terms:
@@ -104,8 +97,8 @@ def of_symmetric_root(columns: Columns, full_products: Stack, colors: int) -> Te
     sketch = trees.multiply(trees.take(columns.y, slice(colors)), scale)
     basis, _, r_inverse = factorizations.orthonormalize(sketch)
     s, _ = downdate_vectors(r_inverse)
-    of_products = without_own_color(columns.scaled(stacks.inner_by_chunks(basis, columns.y)), s)
-    of_probes = without_own_color(stacks.inner_by_chunks(basis, columns.omega), s)
+    of_products = downdated(columns.scaled(stacks.inner_by_chunks(basis, columns.y)), s)
+    of_probes = downdated(stacks.inner_by_chunks(basis, columns.omega), s)
 
     def root_of_basis(coordinates: jax.Array) -> PyTree:
         """FQ times a vector, and times `scale`."""

@@ -22,7 +22,7 @@ from jaxdiag._lowrank import factorizations, leave_two_out
 from jaxdiag._lowrank.colored import amplified_noise
 from jaxdiag._lowrank.factorizations import Basis
 from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
-from jaxdiag._lowrank.nystrom import downdate_vectors
+from jaxdiag._lowrank.nystrom import downdate_vectors, downdated
 from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.reductions import Reduce
@@ -38,7 +38,7 @@ def deflated_squares(
     """The XRowNorm estimate, from F Ω in `columns` and F Q times `columns.scale` in `projected`."""
     s, _ = downdate_vectors(basis.r_inverse)
     overlaps = columns.overlaps(basis.q)
-    kept = overlaps - s * stacks.column_dots(s, overlaps)[None]
+    kept = downdated(overlaps, s)
     residuals = trees.subtract(
         trees.multiply(columns.y, columns.scale), stacks.combine(projected, kept)
     )

@@ -74,7 +74,7 @@ def _cholesky_qr(start: Basis, against: Basis | None = None, is_new: Any = True)
     With `against`, each pass first projects out that basis (block Gram–Schmidt), and all passes
     run.
     """
-    eps = float(jnp.finfo(start.r_inverse.dtype).eps)
+    eps = trees.eps(start.r_inverse)
     is_new = jnp.reshape(is_new, (1, -1))
 
     def improve(state: tuple[Basis, jax.Array]) -> tuple[Basis, jax.Array]:

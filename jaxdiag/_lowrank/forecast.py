@@ -45,12 +45,7 @@ def prefers_adjoint(columns: Columns, basis: Basis, count: Count, *, may_be_psd:
     duals = jnp.einsum("cij,ckj->cik", roots.conj(), roots, precision="highest")
     lengths = jnp.diagonal(duals, axis1=1, axis2=2)[:, :, None]
     # Row i holds the coordinates of residual i in the basis Q.
-    residuals = jnp.einsum(
-        "cik,lk->cil",
-        duals / jnp.where(lengths == 0, 1, lengths),
-        basis.r,
-        precision="highest",
-    )
+    residuals = stacks.matmul(trees.quotient(duals, lengths), basis.r.T)
 
     # The diagonal of A − Âᵢ gives the mean of the samples and adds no variance, so only a fraction
     # of the residuals' squared norm counts.
@@ -71,5 +66,5 @@ def prefers_adjoint(columns: Columns, basis: Basis, count: Count, *, may_be_psd:
     nystrom = jnp.where((most > 0) & may_be_psd, now * jnp.fmin(now / earlier, 0.5), jnp.inf)
     # At the level of rounding the predictions mean nothing. Nyström is then preferred, because its
     # result has less rounding error.
-    is_exact = nystrom < plain * (_EXACT_UNITS * float(jnp.finfo(plain.dtype).eps)) ** 2
+    is_exact = nystrom < plain * (_EXACT_UNITS * trees.eps(plain)) ** 2
     return (deflated < jnp.fmin(nystrom, plain / 2)) & ~is_exact

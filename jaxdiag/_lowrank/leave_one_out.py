@@ -112,9 +112,9 @@ def pool(
     # Σ|s − p|², for the centered deflated samples s and Hutchinson's p. If it is small, deflation
     # has changed little, and the samples are nearly independent.
     apart = jnp.maximum(ss - 2 * sp + pp, 0)
-    hidden = (0 if independent else _HIDDEN_VARIANCE) * ss * _ratio(apart, ss + apart)
+    hidden = (0 if independent else _HIDDEN_VARIANCE) * ss * trees.quotient(apart, ss + apart)
     if blend:
-        beta = jnp.where(is_valid, _ratio(hidden + ss - sp, apart + hidden).clip(0, 1), 1)
+        beta = jnp.where(is_valid, trees.quotient(hidden + ss - sp, apart + hidden).clip(0, 1), 1)
     else:
         beta = trees.nan_unless(is_valid, jnp.ones_like(ss)) - 1
     count = columns.num_used
@@ -126,7 +126,7 @@ def pool(
     def squares(ss: jax.Array, sp: jax.Array, pp: jax.Array) -> jax.Array:
         return (1 - beta) ** 2 * ss + 2 * beta * (1 - beta) * sp + beta**2 * pp
 
-    hidden = _ratio(hidden * (1 - beta) ** 2, squares(ss, sp, pp))
+    hidden = trees.quotient(hidden * (1 - beta) ** 2, squares(ss, sp, pp))
     factor = (1 + hidden) / (count * jnp.maximum(count - 1, 1))
     stderr = jax.tree.map(lambda *x: trees.sqrt(squares(*x) * factor) / columns.scale, *sums)
     deviations = jax.tree.map(blended, *_centered(_with_plain(samples.varying, columns), means))
@@ -181,7 +181,3 @@ def _moments(samples: Stack, columns: Columns) -> tuple[list[PyTree], list[PyTre
     means, sums, _ = lax.scan(update, start, items)[0]
     entries = (0, 0), (0, 1), (1, 1)
     return [trees.take(means, i) for i in (0, 1)], [trees.take(sums, i) for i in entries]
-
-
-def _ratio(top: Any, bottom: jax.Array) -> jax.Array:
-    return top / jnp.where(bottom == 0, 1, bottom)

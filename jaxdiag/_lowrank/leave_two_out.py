@@ -17,6 +17,7 @@ import numpy as np
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._lowrank.nystrom import downdated
 from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._sampling.reductions import Reduce
 
@@ -57,7 +58,7 @@ def covariance(
         others = np.arange(count, dtype=np.int32) ^ flips
         partners = jnp.minimum(others, count - 1)
         both = used * used[partners] * (others < count)
-        t = s[:, partners] - s * stacks.column_dots(s, s[:, partners])[None]
+        t = downdated(s[:, partners], s)
         squares = trees.abs_squared(t).sum(0, keepdims=True)
         t = t * jax.lax.rsqrt(jnp.maximum(squares, _LEAST_APART)).astype(t.dtype)
         losses = jax.vmap(reduce)(lost(t))

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import stacks, trees
 from jaxdiag._lowrank import factorizations
 
 # Asymmetry or negative eigenvalues up to this fraction of ‖ΩᴴAΩ‖_F are attributed to inexact
@@ -60,6 +60,13 @@ def downdate_vectors(root: jax.Array) -> tuple[jax.Array, jax.Array]:
     return root.conj().T * h[None].astype(root.dtype), h
 
 
+def downdated(coordinates: jax.Array, s: jax.Array) -> jax.Array:
+    """Column i of `coordinates` times I − sᵢ sᵢᴴ. If the sᵢ are fewer, they repeat."""
+    if s.shape != coordinates.shape:
+        s = s[:, np.arange(coordinates.shape[1]) % len(s)]
+    return coordinates - s * stacks.column_dots(s, coordinates)[None]
+
+
 class Overlaps(NamedTuple):
     """QᴴAΩ computed in two ways, to test the adjoint: as QᴴY, and as ZᴴΩ with Z = AᴴQ."""
 
@@ -81,7 +88,7 @@ def noise_of(core: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     size, asymmetry = map(factorizations.frobenius, (core, core - core.conj().T))
     size = jnp.maximum(size, 1)
-    noise = float(jnp.finfo(core.dtype).eps) * size / 4 + asymmetry / len(core) ** 0.5
+    noise = trees.eps(core) * size / 4 + asymmetry / len(core) ** 0.5
     return noise, jnp.where(asymmetry < _LARGEST_DEFECT * size, _LARGEST_DEFECT * size, 0)
 
 

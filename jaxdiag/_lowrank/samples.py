@@ -12,7 +12,7 @@ from jaxdiag._arrays.stacks import Stack
 from jaxdiag._lowrank import leave_two_out
 from jaxdiag._lowrank.factorizations import Basis
 from jaxdiag._lowrank.leave_one_out import Samples
-from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, nystrom
+from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, downdated, nystrom
 from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._tracing.xla import memory
 
@@ -30,7 +30,7 @@ def xdiag_samples(columns: Columns, basis: Basis, z: Stack, overlaps: Overlaps) 
     qs = stacks.combine(basis.q, memory.after(s, zs, common))
     downdates = memory.materialize(trees.conj_multiply(zs, qs))
     # In the basis Q, column i of `kept` is Âᵢωᵢ and column i of `overlaps.forward` is Aωᵢ.
-    kept = overlaps.backward - s * stacks.column_dots(s, overlaps.backward)[None]
+    kept = downdated(overlaps.backward, s)
     residuals = stacks.combine(basis.q, memory.after(overlaps.forward - kept, downdates))
     varying = trees.subtract(trees.conj_multiply(columns.omega, residuals), downdates)
     covariance = columns.reduce and leave_two_out.of_products(

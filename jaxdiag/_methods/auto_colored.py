@@ -21,7 +21,7 @@ from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._lowrank import colored, factorizations
 from jaxdiag._lowrank.factorizations import Basis
-from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, nystrom
+from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, downdated, nystrom
 from jaxdiag._lowrank.sketch import Columns
 from jaxdiag._methods.protocol import Blending
 from jaxdiag._sampling.sampler import Sampler
@@ -136,7 +136,7 @@ class AutoColors(Blending):
         numbers = np.r_[: schedule.repeats, count : schedule.size]
         omega, y = trees.take((pairs.omega, pairs.y), numbers)
         y = trees.multiply(y, pairs.scale)
-        kept = colored.without_own_color(pairs.coordinates(basis.q), s)[:, numbers]
+        kept = downdated(pairs.coordinates(basis.q), s)[:, numbers]
         residuals = trees.subtract(y, stacks.combine(basis.q, kept))
 
         def gap(y: Stack) -> jax.Array:

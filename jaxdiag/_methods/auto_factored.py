@@ -111,16 +111,14 @@ class AutoFactor(Rounds):
         width, y = stacks.width(pilot.omega), trees.multiply(pilot.y, pilot.scale)
         lengths = jax.tree.map(lambda x: jnp.sqrt(x.real), stacks.sum_products(y, y))
         rows = jax.tree.map(
-            lambda leaf, x: leaf / jnp.where(x == 0, 1, x).astype(leaf.dtype)[None], y, lengths
+            lambda leaf, x: trees.quotient(leaf, x.astype(leaf.dtype)[None]), y, lengths
         )
         count = trees.total(jax.tree.map(lambda x: (x > 0).astype(x.dtype), lengths))
         # Both statistics are corrected for the value that so few probes would give by chance.
         sums = jax.tree.map(trees.abs_squared, stacks.sum_products(pilot.omega, rows))
         heaviness = (trees.total(sums) / count - 1) / (width - 1)
         gram = stacks.inner(rows, rows)
-        overlap = (factorizations.frobenius(gram) / count) ** 2 * width / (width - 1) - 1 / (
-            width - 1
-        )
+        overlap = (width * (factorizations.frobenius(gram) / count) ** 2 - 1) / (width - 1)
         if not isinstance(self.squares, MeanSquare):
             return overlap * self.size > 4
         return (heaviness > _HEAVY_DIAGONAL) | (overlap * self.size > 4)

@@ -17,7 +17,7 @@ from jaxdiag._curvature.propagation import Budget
 from jaxdiag._methods.protocol import Method, Refinement, Request, Rounds, round_size
 from jaxdiag._sampling import pooling, reductions
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sampling.summary import Kind, Summary, summarize
+from jaxdiag._sampling.summary import Kind, Summary, summarize, summarize_exact
 from jaxdiag._tracing import staging
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators._operator import Operator
@@ -82,23 +82,16 @@ class AutoTerms(Rounds):
         return rounds._replace(ends_exactly=True)
 
     def _summarize(self, exact: PyTree, replicates: PyTree, reduction: Program | None) -> Summary:
-        options: dict[str, Any] = {"rounding_units": _ROUNDING_UNITS}
         if replicates is None:
-            summary = summarize(
-                exact, trees.zeros(exact), self.size, Kind.EXACT, variance_dof=1e9, **options
-            )
+            summary = summarize_exact(exact, self.size, _ROUNDING_UNITS)
             return reductions.of_entries(reduction, summary) if reduction else summary
         count, mean = stacks.width(replicates), _mean(replicates)
         deviations = jax.tree.map(lambda x, center: x - center[None], replicates, mean)
         deviations = trees.divide(deviations, (count * (count - 1)) ** 0.5)
         stderr = reductions.lengths(deviations)
+        diag, dof, units = trees.add(exact, mean), count - 1, _ROUNDING_UNITS
         summary = summarize(
-            trees.add(exact, mean),
-            stderr,
-            self.size,
-            Kind.UNBIASED,
-            variance_dof=count - 1,
-            **options,
+            diag, stderr, self.size, Kind.UNBIASED, variance_dof=dof, rounding_units=units
         )
         if reduction:
             reduced = jax.vmap(lambda x: reductions.apply(reduction, x))(deviations)

@@ -113,9 +113,7 @@ class Colored(Averaging):
     def _nan_if_uncolored(self, sample: PyTree) -> PyTree:
         fits = jax.tree.map(lambda colors: (colors >= 0) & (colors <= self.cost - 1), self.colors)
         if self.squares:
-            return trees.nan_unless(
-                jnp.stack([x.all() for x in jax.tree.leaves(fits)]).all(), sample
-            )
+            return trees.nan_unless(trees.all_true(fits), sample)
         return jax.tree.map(lambda fits, leaf: jnp.where(fits, leaf, jnp.nan), fits, sample)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
-from jaxdiag._methods.protocol import Method, Refinement
+from jaxdiag._methods.protocol import Method
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
 from jaxdiag._tracing.program import Program
-from jaxdiag.operators._operator import Operator
 
 
 @jax.tree_util.register_dataclass
@@ -20,9 +19,6 @@ class Known(Method):
     """Its only error is rounding, which is reported as a bias, since no pooling reduces it."""
 
     result: Program
-
-    def least_budget(self, operator: Operator, with_error: bool) -> int:
-        return 0
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
         diag, errors = self.result()
@@ -33,6 +29,3 @@ class Known(Method):
         common = jax.tree.map(jnp.abs, reductions.apply(reduction, errors))
         errors = jax.tree.map(jnp.maximum, common, reductions.if_independent(reduction, errors))
         return reductions.of_entries(reduction, summary).with_bias(errors)
-
-    def refinement(self, sampler: Sampler, budget: int) -> Refinement:
-        return Refinement((), self.summary(sampler, 1), None, -1)

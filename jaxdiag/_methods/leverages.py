@@ -21,7 +21,7 @@ from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sampling.summary import Kind, Summary, summarize, summarize_samples
+from jaxdiag._sampling.summary import Kind, Summary, summarize_exact, summarize_samples
 from jaxdiag._solvers import hat_matrix
 from jaxdiag._tracing.program import Program
 
@@ -60,7 +60,7 @@ class RandomizedLeverages(_Leverages):
 
         def entry(known: jax.Array, *means: Any) -> tuple[jax.Array, jax.Array]:
             p, q, pp, pq, qq = means
-            eps = float(jnp.finfo(p.dtype).eps)
+            eps = trees.eps(p)
             remainder = jnp.where(1 - known < _LEAST_REMAINDER * eps, p + q, 1 - known)
             unit = trees.reciprocal(jnp.where(p + q < eps**2, 0, p + q))
             inside, outside = p * unit, q * unit
@@ -76,11 +76,10 @@ class RandomizedLeverages(_Leverages):
 
         means = sampler.mean(term, m)
         diag, stderr = trees.unzip(entry, self.known, *means)
-        rounding = _ROUNDING_UNITS * float(jnp.finfo(trees.real_dtype(diag)).eps) * trees.norm(diag)
+        rounding = _ROUNDING_UNITS * trees.eps(diag) * trees.norm(diag)
         summary = summarize_samples(diag, stderr, m, m, Kind.UNBIASED, "gaussian")
-        return summary._replace(
-            rounding=rounding
-        ), self.is_rank_clear is None or self.is_rank_clear()
+        is_rank_clear = self.is_rank_clear is None or self.is_rank_clear()
+        return summary._replace(rounding=rounding), is_rank_clear
 
 
 @jax.tree_util.register_dataclass
@@ -98,7 +97,4 @@ class ExactLeverages(_Leverages):
             columns, self.rtol, self.complement
         )
         diag = trees.nan_unless(trees.all_finite(columns), diag)
-        units = _ROUNDING_UNITS + 4 * condition
-        return summarize(
-            diag, trees.zeros(diag), size, Kind.EXACT, variance_dof=1e9, rounding_units=units
-        ), is_rank_clear
+        return summarize_exact(diag, size, _ROUNDING_UNITS + 4 * condition), is_rank_clear

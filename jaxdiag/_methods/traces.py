@@ -21,7 +21,7 @@ from jaxdiag._arrays.stacks import Stack, column_dots, matmul
 from jaxdiag._lowrank import factorizations
 from jaxdiag._lowrank.factorizations import Basis
 from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
-from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, nystrom
+from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, downdated, nystrom
 from jaxdiag._lowrank.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag._methods.auto import Auto
 from jaxdiag._methods.protocol import Blending, Method, Request
@@ -35,13 +35,9 @@ def for_trace(method: Any) -> Any:
     """A method whose `diagonal` sums to the trace."""
     if isinstance(method, Auto):
         return AutoTrace(method.psd)
-    return (
-        XTrace()
-        if isinstance(method, XDiag)
-        else XNysTrace()
-        if isinstance(method, XNysDiag)
-        else method
-    )
+    if isinstance(method, XNysDiag):
+        return XNysTrace()
+    return XTrace() if isinstance(method, XDiag) else method
 
 
 @jax.tree_util.register_dataclass
@@ -84,9 +80,9 @@ class AutoTrace(Auto):
         return jnp.array(True)
 
     def _with_adjoint(
-        self, columns: Columns, basis: Basis, coimages: Stack, overlaps: Overlaps
+        self, columns: Columns, basis: Basis, z: Stack, overlaps: Overlaps
     ) -> Samples:
-        return _two_sided(columns, basis, coimages)
+        return _two_sided(columns, basis, z)
 
     def _with_probes(self, columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
         samples, is_psd = _nystrom(columns, core)
@@ -105,7 +101,7 @@ def _two_sided(columns: Columns, basis: Basis, aq: Stack) -> Samples:
     # If A has low rank, QᴴQ need not be I, so the trace terms use the actual Gram matrix.
     gram = stacks.inner(basis.q, basis.q)
     overlaps = stacks.inner(basis.q, trees.cast_like(columns.omega, basis.q))
-    kept = overlaps - s * column_dots(s, overlaps)[None]
+    kept = downdated(overlaps, s)
 
     def along(matrix: jax.Array) -> jax.Array:
         return column_dots(s, matmul(matrix, s))

@@ -9,7 +9,7 @@ from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
+from jaxdiag._sampling.summary import Summary, Trait, summarize_exact
 
 
 def exact_diagonal(sampler: Sampler, squares: bool = False) -> PyTree:
@@ -27,10 +27,7 @@ def exact_diagonal(sampler: Sampler, squares: bool = False) -> PyTree:
 
 def exact_summary(sampler: Sampler, already_spent: Any = 0, squares: bool = False) -> Summary:
     diag, spent = exact_diagonal(sampler, squares), already_spent + trees.size(sampler.like)
-    stderr = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), diag)
-    summary = summarize(
-        diag, stderr, spent, Kind.EXACT, variance_dof=1e9, rounding_units=1 + 7 * squares
-    )
+    summary = summarize_exact(diag, spent, 8 if squares else 1)
     if sampler.reduction:
         return reductions.of_entries(sampler.reduction, summary)
     return summary.with_trait(Trait.NONNEGATIVE, squares)

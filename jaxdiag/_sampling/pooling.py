@@ -140,7 +140,7 @@ class Pool(NamedTuple):
         stderr = jax.tree.map(of_both, mean.stderr, measured)
         # With every color probed twice, no error is unseen unless its signs agreed by chance.
         is_seen = has(mean.kind, Trait.COLORED) & ~has(mean.kind, Trait.HAS_BIAS) & (self.done > 1)
-        rounding = 8 * float(jnp.finfo(count.dtype).eps) * trees.norm(mean.diag)
+        rounding = 8 * trees.eps(count) * trees.norm(mean.diag)
         is_blind = is_seen & (mean.rounding > rounding)
         return mean._replace(
             stderr=stderr,

@@ -48,9 +48,9 @@ def if_independent(reduction: Program, stderr: PyTree) -> PyTree:
     """The reduced errors, if the entries' were independent."""
 
     def add(total: PyTree, number: jax.Array) -> tuple[PyTree, None]:
-        signs = probes.fixed("rademacher", stderr, number)
-        image = jax.tree.map(jnp.abs, apply(reduction, trees.times(signs, stderr)))
-        return jax.tree.map(jnp.hypot, total, image), None
+        probe = probes.fixed("rademacher", stderr, number)
+        reduced = jax.tree.map(jnp.abs, apply(reduction, trees.times(probe, stderr)))
+        return jax.tree.map(jnp.hypot, total, reduced), None
 
     zero = jax.tree.map(jnp.real, trees.widen(trees.zeros(reduction.result_specs)))
     stderr = jax.lax.stop_gradient(stderr)

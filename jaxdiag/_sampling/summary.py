@@ -97,8 +97,16 @@ def summarize(
         error_dof=error_dof,
         variance_dof=jnp.asarray(variance_dof, jnp.float32),
         blind_chance=jnp.asarray(blind_chance, jnp.float32),
-        rounding=rounding_units * float(jnp.finfo(error.dtype).eps) * trees.norm(diag),
+        rounding=rounding_units * trees.eps(error) * trees.norm(diag),
         kind=jnp.asarray(kind, jnp.int32),
+    )
+
+
+def summarize_exact(diag: PyTree, num_matvecs: Any, rounding_units: Any = 1.0) -> Summary:
+    """For a diagonal with no error but rounding."""
+    stderr = jax.tree.map(lambda leaf: jnp.zeros_like(leaf.real), diag)
+    return summarize(
+        diag, stderr, num_matvecs, Kind.EXACT, variance_dof=1e9, rounding_units=rounding_units
     )
 
 

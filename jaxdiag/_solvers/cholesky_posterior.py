@@ -65,7 +65,7 @@ def factorize(model: Model, diagonal: Program, dense: jax.Array | None) -> Facto
     is_valid &= trees.norm(fixed - fixed.conj().T) <= _LARGEST_ASYMMETRY * trees.norm(fixed)
     lower = jnp.linalg.cholesky(jnp.where(is_valid, covariance, jnp.eye(count, dtype=dtype)))
     sizes = jnp.abs(jnp.diagonal(fixed))
-    eps = float(jnp.finfo(dtype).eps)
+    eps = trees.eps(states)
 
     def of_leaf(prior: jax.Array, cross: jax.Array) -> tuple[jax.Array, jax.Array]:
         v = solve_triangular(lower, cross.reshape(count, -1).conj(), lower=True)
@@ -76,12 +76,10 @@ def factorize(model: Model, diagonal: Program, dense: jax.Array | None) -> Facto
         return prior.real - explained, error
 
     variances, errors = trees.unzip(of_leaf, stacks.in_dtype(diagonal(), dtype), cross)
-    fits = jax.tree.map(lambda x, error: (x >= -_CLEARLY_NEGATIVE * error).all(), variances, errors)
+    fits = jax.tree.map(lambda x, error: x >= -_CLEARLY_NEGATIVE * error, variances, errors)
     # What clipping hides is at least as large as the error.
     errors = jax.tree.map(
         lambda x, error: jnp.maximum(error, -lax.stop_gradient(x)), variances, errors
     )
     variances = jax.tree.map(lambda x: jnp.maximum(x, 0).astype(dtype), variances)
-    return Factorization(
-        lower, variances, errors, is_valid & jnp.stack(jax.tree.leaves(fits)).all()
-    )
+    return Factorization(lower, variances, errors, is_valid & trees.all_true(fits))

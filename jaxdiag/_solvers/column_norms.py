@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdiag._arrays import trees
+from jaxdiag._arrays.shapes import specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._sampling import probes
 
@@ -18,7 +19,7 @@ def column_lengths(adjoint: Matvec, rows: PyTree, count: int) -> PyTree:
 
     Nothing is squared, so very large or small columns do not overflow or underflow.
     """
-    specs, treedef = trees.flatten(jax.tree.map(lambda x: trees.spec(x, jnp.float32), rows))
+    specs, treedef = trees.flatten(specs_of(rows, jnp.float32))
 
     def add(total: PyTree, number: jax.Array) -> tuple[PyTree, None]:
         # The probe is applied as two real vectors, cos θ and sin θ. With Rademacher probes, a

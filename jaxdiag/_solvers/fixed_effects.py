@@ -50,7 +50,7 @@ def _between(like: PyTree, start: jax.Array, stop: jax.Array) -> PyTree:
 
 def _longest_run(design: Design) -> tuple[jax.Array, jax.Array]:
     (like,) = design.forward.argument_specs
-    size, eps = trees.size(like), float(jnp.finfo(trees.real_dtype(like)).eps)
+    size, eps = trees.size(like), trees.eps(like)
 
     def unit_vectors(draws: jax.Array) -> jax.Array:
         units = draws / jnp.linalg.norm(draws, axis=0, keepdims=True)
@@ -58,6 +58,9 @@ def _longest_run(design: Design) -> tuple[jax.Array, jax.Array]:
 
     draws = jax.vmap(lambda number: probes.fixed("uniform", like, number))(jnp.arange(_DIMENSIONS))
     tests = jax.tree.map(unit_vectors, draws)
+
+    def has_one_term(x: jax.Array) -> jax.Array:
+        return jnp.abs((x[1:] ** 2).sum(0) - x[0] ** 2) <= 32 * eps * x[0] ** 2
 
     def is_disjoint(start: jax.Array, stop: jax.Array) -> jax.Array:
         """Whether no row has two nonzeros among the columns from `start` to `stop`.
@@ -67,11 +70,7 @@ def _longest_run(design: Design) -> tuple[jax.Array, jax.Array]:
         """
         members = _between(like, start, stop)
         products = jax.vmap(lambda test: design.forward(trees.times(members, test)))(tests)
-        holds = [
-            jnp.all(jnp.abs((x[1:] ** 2).sum(0) - x[0] ** 2) <= 32 * eps * x[0] ** 2)
-            for x in jax.tree.leaves(products)
-        ]
-        return jnp.stack(holds).all()
+        return trees.all_true(jax.tree.map(has_one_term, products))
 
     bits = 2 ** np.arange(size.bit_length(), dtype=np.int32)[::-1]
     # Binary search: extend each run by decreasing powers of two, first rightward, then leftward.

@@ -81,8 +81,7 @@ def condition(model: Model, plan: Plan, direct: Direct | None, x: PyTree, errors
         x, errors, tolerance = state
         residual = trees.add(model.observe(x), errors)
         excess = jax.tree.map(lambda r, tol: ~(jnp.abs(r) < tol), residual, tolerance)
-        is_needed = jnp.stack([flags.any() for flags in jax.tree.leaves(excess)]).any()
-        u = solve(trees.multiply(residual, is_needed))
+        u = solve(trees.multiply(residual, trees.any_true(excess)))
         spread = trees.add(floor, trees.multiply(noise, trees.largest(u)))
         return (
             trees.subtract(x, model.prior(model.adjoint(u))),

@@ -73,13 +73,13 @@ def checked_product(design: Design) -> Program:
 
 
 def exact_leverages(
-    images: PyTree, rtol: float | None, complement: bool
+    columns: PyTree, rtol: float | None, complement: bool
 ) -> tuple[PyTree, jax.Array, jax.Array]:
     """The leverages h, or 1 − h if `complement`; X's condition number; whether its rank is clear.
 
-    `images` is the stack of X's columns.
+    `columns` is the stack of X's columns.
     """
-    leaves, treedef = trees.flatten(images)
+    leaves, treedef = trees.flatten(columns)
     matrix = jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], 1).T
     R = jnp.linalg.qr(jax.lax.stop_gradient(matrix), mode="r")
     _, values, Vt = jnp.linalg.svd(R, full_matrices=False)
@@ -88,7 +88,7 @@ def exact_leverages(
     # singular values as norms. So a second QR, of XV, recovers the small ones on its diagonal.
     rotated = stacks.matmul(matrix, Vt.T)
     R = jnp.linalg.qr(jax.lax.stop_gradient(rotated), mode="r")
-    pivots, eps = jnp.abs(jnp.diag(R)), float(jnp.finfo(values.dtype).eps)
+    pivots, eps = jnp.abs(jnp.diag(R)), trees.eps(values)
     is_kept = pivots > (
         _ROUNDING_UNITS * eps * jnp.maximum(values[0] / 2, 1) if rtol is None else rtol
     )

@@ -96,7 +96,7 @@ def linear_solve(plan: Plan, system: System, adjoint: System | None, b: PyTree) 
     If `adjoint` is None, the derivatives assume that A is Hermitian. The transposed solve checks
     that assumption, or the adjoint that was given.
     """
-    is_real = not any(map(trees.is_complex, jax.tree.leaves(b)))
+    is_real = not trees.is_complex(b)
     return jax.lax.custom_linear_solve(
         system.product,
         b,
@@ -111,13 +111,7 @@ def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = Non
 
     If `transposed` is given, also checks that `system.product` is the adjoint of that product.
     """
-    # JAX's solvers form squared norms and use absolute thresholds, so b, A and the preconditioner
-    # are scaled to give vectors with entries near 1.
-    b_scale = trees.unit_scale(b)
-    b = trees.multiply(b, b_scale)
-    Ab = system.product(b)
-    a_scale = trees.unit_scale(Ab)
-    Ab = trees.multiply(Ab, a_scale)
+    b, Ab, b_scale, a_scale = normalized(system.product, b)
     product, precondition = scaled(system.product, a_scale), system.preconditioner
     precondition = precondition and scaled(precondition, trees.unit_scale(precondition(b)))
 
@@ -145,6 +139,18 @@ def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = Non
     return trees.nan_unless(holds, trees.divide(trees.multiply(x, a_scale), b_scale))
 
 
+def normalized(product: Matvec, vector: PyTree) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
+    """b and Ab, scaled to largest entries near 1, and the scale factors of the vector and of A.
+
+    The solvers form squared norms and use absolute thresholds, so they need such a scale.
+    """
+    b_scale = trees.unit_scale(vector)
+    b = trees.multiply(vector, b_scale)
+    Ab = product(b)
+    a_scale = trees.unit_scale(Ab)
+    return b, trees.multiply(Ab, a_scale), b_scale, a_scale
+
+
 def judge(product: Matvec, x: PyTree, b: PyTree, Ab: PyTree, rtol: float) -> tuple[jax.Array, ...]:
     """Whether `x` is accepted, whether its residual is at rounding level, and the residual's norm.
 
@@ -155,7 +161,7 @@ def judge(product: Matvec, x: PyTree, b: PyTree, Ab: PyTree, rtol: float) -> tup
     # The rounding error of Ax is proportional to its terms Aᵢⱼ xⱼ, which may cancel in the sum.
     # Pseudorandom weights on x prevent the cancellation, and so reveal the size of the terms.
     terms = 4 * trees.norm(product(trees.conj_multiply(hashing.test_vector(x), x)))
-    eps = float(jnp.finfo(b_norm.dtype).eps)
+    eps = trees.eps(b_norm)
     is_rounding = residual <= 100 * eps * jnp.fmax(trees.norm(Ab) * trees.norm(x) / b_norm, terms)
     # Bound the largest entry too: in a long vector, one unsolved equation barely moves the norm.
     is_small = (residual <= _LARGEST_ROUNDING_RESIDUAL * b_norm) & (trees.largest(r) < 0.25)
@@ -186,7 +192,7 @@ def explained(
     if needs_symmetry:
         failures.checked(is_excused | _looks_hermitian(product, b, Ab), _NOT_SYMMETRIC)
     on_constants = trees.largest(product(trees.ones(b)))
-    failures.checked(is_excused | (on_constants > 16 * float(jnp.finfo(dtype).eps)), _LAPLACIAN)
+    failures.checked(is_excused | (on_constants > 16 * trees.eps(Ab)), _LAPLACIAN)
     holds = failures.checked(is_excused | ~is_rounding, _too_ill_conditioned(dtype))
     holds &= failures.checked(is_excused, _not_converged(plan, dtype))
     return holds & failures.checked(is_finite, _NOT_FINITE)
@@ -229,7 +235,7 @@ def _is_adjoint(product: Matvec, x: PyTree, b: PyTree, residual: jax.Array) -> j
     """Whether ⟨Aw, x⟩ = ⟨w, b⟩, as it is for any w if Aᴴx = b."""
     test_vector = hashing.test_vector(b)
     terms = trees.conj_multiply(product(test_vector), x), trees.conj_multiply(test_vector, b)
-    rounding = 64 * float(jnp.finfo(residual.dtype).eps) * trees.norm(terms)
+    rounding = 64 * trees.eps(residual) * trees.norm(terms)
     return jnp.abs(trees.total(trees.subtract(*terms))) <= 4 * residual + rounding
 
 

@@ -65,7 +65,7 @@ class Ritz(NamedTuple):
 def decompose(product: Callable[[PyTree], PyTree], vector: PyTree, steps: int) -> Ritz:
     """Runs `steps` Lanczos steps, orthogonalizing each vector twice against the whole basis."""
     length = trees.norm(vector)
-    eps = float(jnp.finfo(length.dtype).eps)
+    eps = trees.eps(length)
 
     def step(carry: tuple[Stack, PyTree], index: jax.Array) -> tuple[PyTree, PyTree]:
         basis, q = carry
@@ -150,5 +150,5 @@ def divided_differences(f: Scalar, x: jax.Array, y: jax.Array) -> jax.Array:
     fx, dx = (part.reshape(-1, 1)[: len(x)] for part in both)
     fy, dy = (part[None] for part in jax.jvp(f, (y,), (jnp.ones_like(y),)))
     gap, rise, derivative = x[:, None] - y[None], fx - fy, (dx + dy) / 2
-    noise = 4 * float(jnp.finfo(x.dtype).eps) * (jnp.abs(fx) + jnp.abs(fy))
+    noise = 4 * trees.eps(x) * (jnp.abs(fx) + jnp.abs(fy))
     return jnp.where(jnp.abs(derivative * gap - rise) <= noise, derivative, rise / gap)

@@ -84,7 +84,7 @@ def is_rank_clear(limits: Limits, design: Design) -> jax.Array:
     needed coefficients far larger than its fitted values.
     """
     (like,) = design.forward.argument_specs
-    eps = float(jnp.finfo(trees.real_dtype(like)).eps)
+    eps = trees.eps(like)
 
     def deflate(x: PyTree, _: None) -> tuple[PyTree, jax.Array]:
         Xx = design.forward(x)

@@ -28,6 +28,9 @@ from jaxdiag._solvers.roots import RootPair
 from jaxdiag._tracing import failures, linearizing
 from jaxdiag._tracing.program import Program, trace
 
+_ONLY_ONCE = (
+    "`matrix_function` can be differentiated only once. Use finite differences of its gradient."
+)
 _NEGATIVE = (
     "The result is NaN because `matrix_function`'s `f` is negative on the spectrum of `A`, so "
     "f(A) has no factor. Leave psd=True out."
@@ -35,7 +38,7 @@ _NEGATIVE = (
 
 
 class Root(NamedTuple):
-    image: PyTree  # √A v
+    product: PyTree  # √A v
     error: jax.Array  # an estimate of the error's 2-norm, typically about five times too large
     is_positive: Any
 
@@ -79,7 +82,7 @@ def root_pair(rtol: float, product: Program, scalar: Program, vector: PyTree) ->
     ritz = _decompose(product, scalar, vector)
     f_v = lanczos.apply_function(scalar, ritz, rtol)
     f_values = jnp.where(ritz.weights == 0, 0, scalar(ritz.values))
-    rounding = 8 * float(jnp.finfo(f_values.dtype).eps) * jnp.abs(f_values).max()
+    rounding = 8 * trees.eps(f_values) * jnp.abs(f_values).max()
     is_positive = failures.checked(f_values.min() >= -rounding, _NEGATIVE)
     root_v = lanczos.apply_function(lambda x: trees.sqrt(scalar(x)), ritz, rtol)
     is_valid = is_positive & trees.all_finite((root_v, f_v))
@@ -105,7 +108,7 @@ def _root_pair_jvp(rtol: float, primals: Any, tangents: Any) -> tuple[RootPair, 
 def square_root(steps: int, product: Program, vector: PyTree) -> Root:
     """√A v for a positive semidefinite A. The caller decides whether the error is acceptable."""
     ritz = lanczos.decompose(product, vector, steps)
-    roots, eps = trees.sqrt(ritz.values), float(jnp.finfo(ritz.values.dtype).eps)
+    roots, eps = trees.sqrt(ritz.values), trees.eps(ritz.values)
     # The error function g of `lanczos._estimate_error`, at the smallest Ritz value, where it is
     # largest. The divided difference of the square root is 1 / (√x + √y).
     sums = roots + roots.min()
@@ -162,17 +165,9 @@ def _daleckii_krein(product: Program, scalar: Program, values: jax.Array, d_part
     return stacks.combine(linearizing.with_adjoint(forward, adjoint, d_parts), first)
 
 
-@jax.custom_jvp
 def _first_order_only(tree: PyTree) -> PyTree:
-    """The identity. Inside a JVP rule, it makes a second derivative raise an error."""
-    return tree
-
-
-@_first_order_only.defjvp
-def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(
-        "`matrix_function` can be differentiated only once. Use finite differences of its gradient."
-    )
+    """Inside a JVP rule, this makes a second derivative raise an error."""
+    return linearizing.without_derivative(_ONLY_ONCE, tree)
 
 
 def _is_zero(tangent: Any) -> bool:

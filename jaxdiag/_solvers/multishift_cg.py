@@ -94,7 +94,7 @@ def root_pair(plan: Plan, product: Program, vector: PyTree) -> RootPair:
 
     A failed solve makes `product` NaN. Any failed check makes `root` zero and `is_valid` false.
     """
-    b, Ab, b_scale, a_scale = _normalized(product, vector)
+    b, Ab, b_scale, a_scale = krylov.normalized(product, vector)
     scaled = krylov.scaled(product, a_scale)
     both, is_positive = _iterate(scaled, b, plan)
     root, solution = trees.take(both, 0), trees.take(both, 1)
@@ -103,9 +103,7 @@ def root_pair(plan: Plan, product: Program, vector: PyTree) -> RootPair:
     is_solved = krylov.explained(plan, scaled, b, Ab, is_solved, is_rounding, needs_symmetry=True)
     # The root has no residual to check, so test the identity ‖A^(−1/2) b‖² = ⟨b, A⁻¹ b⟩. It fails
     # if the spectrum reaches outside the range of the rational approximation.
-    root_norm_sq, energy = (
-        trees.total(trees.conj_multiply(*pair)).real for pair in ((root, root), (b, solution))
-    )
+    root_norm_sq, energy = trees.dot(root, root), trees.dot(b, solution)
     # The tolerance is ten times the errors of the approximation and of the solve.
     approximation_error = rational_approximation(jnp.finfo(a_scale.dtype).bits).error
     allowed = 10 * max(approximation_error, 1e-4) + 10 * plan.rtol
@@ -124,7 +122,8 @@ def _root_pair_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[RootPair, R
 
     That takes two CG runs for each shift: one for the term, and one for its tangent.
     """
-    pair, a_scale = root_pair(plan, *primals), _normalized(*lax.stop_gradient(primals))[3]
+    pair = root_pair(plan, *primals)
+    a_scale = krylov.normalized(*lax.stop_gradient(primals))[3]
     shifts, table = _tables(a_scale.dtype)
     # For the scale factor s, A^(−1/2) = √s (sA)^(−1/2) ≈ Σⱼ (wⱼ / √s) (A + (σⱼ / s) I)⁻¹.
     # If the root is invalid, A may be indefinite and a shifted system singular. Only A⁻¹ v is
@@ -147,15 +146,6 @@ def _root_pair_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[RootPair, R
     return pair, RootPair(
         trees.take(tangent, 0), trees.take(tangent, 1), np.zeros((), jax.dtypes.float0)
     )
-
-
-def _normalized(product: Matvec, vector: PyTree) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
-    """b and Ab, scaled to largest entries near 1, and the scale factors of the vector and of A."""
-    b_scale = trees.unit_scale(vector)
-    b = trees.multiply(vector, b_scale)
-    Ab = product(b)
-    a_scale = trees.unit_scale(Ab)
-    return b, trees.multiply(Ab, a_scale), b_scale, a_scale
 
 
 def _tables(dtype: Any) -> tuple[Any, Any]:

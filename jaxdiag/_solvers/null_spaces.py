@@ -56,7 +56,7 @@ def on_constants(like: PyTree, links: scipy.sparse.csr_array | None) -> Projecto
 
 def on_span(vectors: Stack) -> Projector:
     """On the span of `vectors`, which need be neither orthogonal nor independent."""
-    eps = float(jnp.finfo(trees.real_dtype(vectors)).eps)
+    eps = trees.eps(vectors)
 
     def add(basis: Stack, number: jax.Array) -> tuple[Stack, None]:
         vector = trees.take(vectors, number)
@@ -75,8 +75,8 @@ def on_span(vectors: Stack) -> Projector:
 def examine(product: Matvec, projector: Projector, like: PyTree) -> tuple[jax.Array, jax.Array]:
     """A typical size c for the eigenvalues of A, and the larger of AP and PA relative to A."""
     w = hashing.test_vector(like)
-    image, null = product(w), projector.apply(w)
-    size = trees.norm(image) / trees.norm(w)
+    Aw, null = product(w), projector.apply(w)
+    size = trees.norm(Aw) / trees.norm(w)
     right = trees.norm(product(null)) * trees.reciprocal(size * trees.norm(null))
-    left = trees.norm(projector.apply(image)) * trees.reciprocal(trees.norm(image))
+    left = trees.norm(projector.apply(Aw)) * trees.reciprocal(trees.norm(Aw))
     return jax.lax.stop_gradient((jnp.where(size > 0, size, 1), jnp.maximum(left, right)))

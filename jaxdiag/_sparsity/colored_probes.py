@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.trees import PyTree, quotient
 from jaxdiag._sampling import reductions
 from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
 from jaxdiag._sparsity.lattices import hidden_conflicts
@@ -191,18 +191,15 @@ class Accumulator(NamedTuple):
         gap, size, roots = jax.lax.stop_gradient((self.gap, self.size, self.roots))
         entries = max(trees.size(size), 1)
 
-        def relative(x: jax.Array, size: jax.Array) -> jax.Array:
-            return x / jnp.where(size == 0, 1, size)
-
         # The ratio of a power mean of the magnitudes to their mean. It is 1 if all colors
         # contribute equally to an entry, and far less if only the nearby ones do.
         flatness = jax.tree.map(
-            lambda r, s: relative(r / schedule.colors, (s / schedule.colors) ** 0.25) ** 4,
+            lambda r, s: quotient(r / schedule.colors, (s / schedule.colors) ** 0.25) ** 4,
             roots,
             size,
         )
         shares = trees.divide(flatness, jnp.maximum(trees.total(flatness) / entries, 1e-30))
-        seen = jax.tree.map(lambda g, s: relative(jnp.abs(g), s) ** 2 / 2, gap, size)
+        seen = jax.tree.map(lambda g, s: quotient(jnp.abs(g), s) ** 2 / 2, gap, size)
         total, fourth_powers = trees.total(seen), trees.total(jax.tree.map(jnp.square, seen))
         sampled = schedule.colors / max(schedule.repeats, 1)
         # Half of the variance is spread evenly, as a hedge against errors in `shares`.
@@ -211,8 +208,8 @@ class Accumulator(NamedTuple):
         # If one eigenvalue dominates, all squares share one relative error, which shows as gaps of
         # one sign. The repeats are only a few samples of that error, and may be small by chance.
         # But all colors then contribute alike, so the variance is known.
-        signed = trees.total(jax.tree.map(lambda g, s: relative(g.real, s), gap, size))
-        shared = jnp.where(squares, relative(signed**2, 2 * entries * total), 0)
+        signed = trees.total(jax.tree.map(lambda g, s: quotient(g.real, s), gap, size))
+        shared = jnp.where(squares, quotient(signed**2, 2 * entries * total), 0)
 
         def stderr_of(share: jax.Array, flatness: jax.Array, size: jax.Array) -> jax.Array:
             measured = variance.astype(size.dtype) * (1 + share)
@@ -221,7 +218,7 @@ class Accumulator(NamedTuple):
             return jnp.sqrt(known.clip(measured, most) + bias**2) * size
 
         stderr = jax.tree.map(stderr_of, shares, flatness, size)
-        count = total**2 / jnp.where(fourth_powers == 0, 1, fourth_powers)
+        count = quotient(total**2, fourth_powers)
         summary = summarize(self.diag, stderr, schedule.size, Kind.UNBIASED, variance_dof=1)
         error_dof = jnp.minimum(summary.error_dof, _MOST_ERROR_DOF)
         # If the gaps are concentrated in very few entries, the colors that were not repeated may

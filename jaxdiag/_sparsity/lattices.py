@@ -85,9 +85,8 @@ def stencil_colors(like: PyTree) -> tuple[PyTree, int]:
         own = periods(spec.shape)
         return _lattice(spec, [math.prod(own[axis + 1 :]) for axis in range(spec.ndim)], own)
 
-    return jax.tree.map(colors, like), max(
-        math.prod(periods(x.shape)) for x in jax.tree.leaves(like)
-    )
+    count = max(math.prod(periods(x.shape)) for x in jax.tree.leaves(like))
+    return jax.tree.map(colors, like), count
 
 
 def _lattice(spec: jax.ShapeDtypeStruct, steps: Sequence[int], periods: Sequence[int]) -> jax.Array:

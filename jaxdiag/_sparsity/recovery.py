@@ -110,13 +110,8 @@ class _Rounds:
         key: jax.Array,
         budget: int,
     ) -> None:
-        self._apply, self._like, self._guess, self._key, self._budget = (
-            apply,
-            like,
-            guess,
-            key,
-            budget,
-        )
+        self._apply, self._like, self._guess = apply, like, guess
+        self._key, self._budget = key, budget
         types = [jnp.finfo(trees.inexact_dtype(x.dtype)) for x in jax.tree.leaves((like, results))]
         self._eps = max(float(info.eps) for info in types)
         self._octaves = 3 if min(info.maxexp for info in types) < 32 else 12

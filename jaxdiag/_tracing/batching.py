@@ -1,7 +1,4 @@
-"""A conditional that runs one branch under `vmap` too, where `lax.cond` would run both.
-
-Each branch spends a method's budget of products, so running both would exceed it.
-"""
+"""Conditionals that run one branch where `lax.cond` would run or compile both."""
 
 import functools
 from collections.abc import Callable
@@ -10,13 +7,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._tracing.program import Program, trace
 
 
 def cond(flag: jax.Array, if_true: Callable[[], PyTree], if_false: Callable[[], PyTree]) -> PyTree:
-    """`lax.cond`. Where `vmap` gives each item its own flag, they take turns and run one branch."""
+    """`lax.cond`. Where `vmap` gives each item its own flag, they take turns and run one branch.
+
+    Each branch spends a method's budget of products, so running both would exceed it.
+    """
     return _cond(flag, trace(if_true), trace(if_false))
+
+
+def when(flag: Any, update: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+    """`update()` if `flag`. Outside `jit`, `lax.cond` would compile both branches at every call."""
+    if trees.is_traced(flag):
+        return jax.lax.cond(flag, update, lambda: otherwise)
+    return update() if flag else otherwise
 
 
 def _plain_cond(flag: jax.Array, if_true: Program, if_false: Program) -> PyTree:

@@ -83,9 +83,8 @@ def _run(program: Program, *args: PyTree) -> tuple[PyTree, list[jax.Array]]:
 
     def run(binder: jaxprs.Binder) -> tuple[PyTree, list[jax.Array]]:
         values = program.values(code.steps, program.data_values(), args, binder)
-        return program.results(values), [
-            values[slot] for slot, _ in failures.pending_warnings(code)
-        ]
+        verdicts = [values[slot] for slot, _ in failures.pending_warnings(code)]
+        return program.results(values), verdicts
 
     return backends.with_binder(code.steps, run)
 

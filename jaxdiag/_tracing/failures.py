@@ -40,7 +40,7 @@ def nan_unless(holds: Any, tree: PyTree, message: str) -> PyTree:
 
 def nan_if_negative(tree: PyTree, name: str) -> PyTree:
     """For an argument whose signs could not be seen, because it is traced."""
-    holds = jnp.stack([(leaf >= 0).all() for leaf in jax.tree.leaves(tree)]).all()
+    holds = trees.all_true(jax.tree.map(lambda leaf: leaf >= 0, tree))
     message = f"The result is NaN because `{name}` has a negative entry. Pass numbers from 0 up."
     return nan_unless(holds, tree, message)
 
@@ -74,7 +74,7 @@ def narrow(tree: PyTree, like: PyTree) -> PyTree:
             fits.append(~(underflows | jnp.any(jnp.isinf(leaf) & jnp.isfinite(wide))))
     if fits:
         warn_unless(
-            jnp.stack(fits).all(),
+            trees.all_true(fits),
             "The diagonal has entries that float16 cannot hold, below 6e-8 or above 65,504. They "
             "became 0 or infinity. Pass the parameters in float32, and cast them in the function.",
         )
@@ -129,7 +129,7 @@ def _replay(program: Program) -> tuple[list[str], bool]:
 @jax.jit
 def _has_nan(tree: PyTree) -> jax.Array:
     leaves = [x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.inexact)]
-    return functools.reduce(jnp.logical_or, (jnp.isnan(x).any() for x in leaves), jnp.array(False))
+    return trees.any_true(list(map(jnp.isnan, leaves)))
 
 
 def _is_true(flag: jax.Array) -> bool:

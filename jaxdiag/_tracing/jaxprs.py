@@ -217,22 +217,28 @@ def scan_counts(eqn: Equation) -> tuple[int, int] | None:
     return (consts, carries) if fits else None
 
 
-def derivative_rule(eqn: Equation) -> Sequence[Equation]:
-    """The equations of `eqn`'s derivative in its floating-point inputs."""
+def scan_options(eqn: Equation) -> dict[str, Any]:
+    """The keywords with which `lax.scan` repeats a plain scan."""
+    return {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+
+
+def derivative_rule(eqn: Equation) -> tuple[Any, list[int]]:
+    """The jaxpr of `eqn`'s JVP, and the numbers of the inputs whose tangents it takes.
+
+    It maps the inputs and those tangents to the outputs and their tangents.
+    """
     specs = [trees.spec_of_type(var.aval) for var in eqn.invars]
-    varied = [
-        i for i, spec in enumerate(specs) if jax.numpy.issubdtype(spec.dtype, jax.numpy.floating)
-    ]
-    varied = [i for i in varied if i >= eqn.params.get("num_consts", 0)]
+    numbers = range(eqn.params.get("num_consts", 0), len(specs))
+    varied = [i for i in numbers if jax.numpy.issubdtype(specs[i].dtype, jax.numpy.floating)]
 
-    def jvp(*args: Any) -> Any:
-        def call(moved: dict[int, Any]) -> Any:
-            return bind(eqn, [moved.get(i, arg) for i, arg in enumerate(args)])
+    def jvp(primals: list[Any], tangents: list[Any]) -> Any:
+        def call(*args: Any) -> list[Any]:
+            moved = dict(zip(varied, args, strict=True))
+            return list(bind(eqn, [moved.get(i, x) for i, x in enumerate(primals)]))
 
-        point = {i: args[i] for i in varied}
-        return jax.jvp(call, (point,), (point,))
+        return jax.jvp(call, [primals[i] for i in varied], tangents)
 
-    return jax.make_jaxpr(jvp)(*specs).jaxpr.eqns
+    return jax.make_jaxpr(jvp)(specs, [specs[i] for i in varied]), varied
 
 
 def bind_without_checkpoints(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:

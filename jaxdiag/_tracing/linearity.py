@@ -40,7 +40,7 @@ def looks_linear(fn: Matvec, like: PyTree) -> jax.Array:
     An entry that overflows, or that is never finite, is no sign either way.
     """
 
-    def image(weights: jax.Array) -> PyTree:
+    def evaluate(weights: jax.Array) -> PyTree:
         def mix(x: jax.Array) -> jax.Array:
             a, b = weights.astype(x.dtype)
             return a * x + b * (8 * x * x - 1)
@@ -52,9 +52,8 @@ def looks_linear(fn: Matvec, like: PyTree) -> jax.Array:
         allowed = _LARGEST_MISFIT * (sizes + sizes.mean())
         misfit = jnp.abs(f[1] + f[2] - f[3] / _STRETCH)
         is_undefined = jnp.isfinite(f[0]) & jnp.isnan(f[1])
-        return (
-            (jnp.abs(f[0]) > 0) | (jnp.isfinite(misfit) & (misfit > allowed)) | is_undefined
-        ).any()
+        return (jnp.abs(f[0]) > 0) | (jnp.isfinite(misfit) & (misfit > allowed)) | is_undefined
 
-    images = jax.lax.map(image, jnp.array([[0, 0], [1, 0], [0, 1], [_STRETCH] * 2], jnp.float32))
-    return ~jnp.stack([fails(leaf) for leaf in jax.tree.leaves(images)]).any()
+    weights = jnp.array([[0, 0], [1, 0], [0, 1], [_STRETCH] * 2], jnp.float32)
+    values = jax.lax.map(evaluate, weights)
+    return ~trees.any_true(jax.tree.map(fails, values))

@@ -1,5 +1,6 @@
 """A function's derivative as a program, in whichever direction JAX can run it."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -80,8 +81,8 @@ def hessian_product(fun: Callable[[PyTree], jax.Array], point: PyTree) -> Progra
     return trace_either_way(gradient, forward, point)[0]
 
 
-def _transposed(pull: Callable[[PyTree], Any], value: PyTree, tangent: PyTree) -> PyTree:
-    return jax.linear_transpose(pull, value)((tangent,))[0]
+def _transposed(vjp: Callable[[PyTree], Any], value: PyTree, tangent: PyTree) -> PyTree:
+    return jax.linear_transpose(vjp, value)((tangent,))[0]
 
 
 def transpose(forward: Matvec, point: PyTree) -> Matvec:
@@ -129,8 +130,8 @@ def derive_adjoint(product: Program) -> Program:
     """The derivative's adjoint at zero. `jax.linear_transpose` would fail on `scan` and solvers."""
 
     def adjoint(vector: PyTree) -> PyTree:
-        _, pull = jax.vjp(product, trees.zeros(product.argument_specs[0]))
-        return trees.conj(pull(trees.conj(vector))[0])
+        _, vjp = jax.vjp(product, trees.zeros(product.argument_specs[0]))
+        return trees.conj(vjp(trees.conj(vector))[0])
 
     return pruned(trace(adjoint, product.result_specs))
 
@@ -148,11 +149,11 @@ def reverse(backward: Program, message: str = _NO_TRANSPOSE) -> Matvec:
 
     def agrees() -> jax.Array:
         probe = hashing.test_vector(like)
-        image = precision.full(backward)(probe)
-        lengths, floor = jax.tree.map(trees.norm, image), _NEGLIGIBLE * trees.norm(image)
-        # ⟨probe, forward(x)⟩ = ⟨image, x⟩, and with this x every leaf adds 1 to it.
+        y = precision.full(backward)(probe)
+        lengths, floor = jax.tree.map(trees.norm, y), _NEGLIGIBLE * trees.norm(y)
+        # ⟨probe, forward(x)⟩ = ⟨y, x⟩, and with this x every leaf adds 1 to it.
         weights = jax.tree.map(lambda length: jnp.where(length > floor, 1 / length, 0), lengths)
-        units = jax.tree.map(trees.multiply, image, weights)
+        units = jax.tree.map(trees.multiply, y, weights)
         found = precision.full(adjoint)(jax.tree.map(trees.multiply, units, weights))
         left, right = (
             trees.total(trees.conj_multiply(*x)) for x in ((probe, found), (units, units))
@@ -184,6 +185,17 @@ def is_known_linear(code: Code) -> bool:
         not isinstance(x, int) or x not in code.dependent_slots for x in code.results
     )
     return not has_constant and all(is_linear(*step) for step in code.steps)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def without_derivative(message: str, tree: PyTree) -> PyTree:
+    """`tree`. Differentiating through it raises an error with `message`."""
+    return tree
+
+
+@without_derivative.defjvp
+def _refuse(message: str, primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(message)
 
 
 def with_adjoint(forward: Matvec, adjoint: Matvec, x: PyTree) -> PyTree:

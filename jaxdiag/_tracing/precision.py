@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays.shapes import wide_specs
 from jaxdiag._tracing import jaxprs
 from jaxdiag._tracing.program import Code, Program, trace
 
@@ -62,7 +62,7 @@ def for_solver(program: Program) -> Program:
         ]
         return jaxprs.bind(eqn.replace(params=eqn.params | dtypes), wide)
 
-    specs = jax.tree.map(lambda x: trees.spec(x, trees.wide_dtype(x.dtype)), program.argument_specs)
+    specs = wide_specs(program.argument_specs)
     return full(trace(lambda *args: program(*args, binder=widened), *specs))
 
 

@@ -270,6 +270,12 @@ def trace(fn: Callable[..., PyTree], *specs: PyTree, first_slot: int = 0) -> Pro
     return Program(tuple(snapshots.of_data(value) for _, value in data.values()), code)
 
 
+def trace_body(jaxpr: Any, first_slot: int = 0) -> Program:
+    """The body of a scan or a call, as a program of its own."""
+    specs = [trees.spec_of_type(var.aval) for var in jaxprs.unpack(jaxpr)[0].invars]
+    return trace(lambda *args: jaxprs.evaluate(jaxpr, args), *specs, first_slot=first_slot)
+
+
 def pruned(program: Program) -> Program:
     """`program` without the steps that neither its results nor its arguments have a part in."""
     code = program.code

@@ -106,9 +106,8 @@ def may_be_stencil(code: Code) -> bool:
     fixed = {slot for step in products for slot in slots_of(step.inputs)} - code.dependent_slots
     if any(len(code.types[slot].shape) > 1 for slot in fixed):
         return False
-    return all(is_small(code.types[s]) for s in code.data_slots) and all(
-        map(is_local, code.equations)
-    )
+    holds_little = all(is_small(code.types[slot]) for slot in code.data_slots)
+    return holds_little and all(map(is_local, code.equations))
 
 
 def _acts_entrywise(eqn: jaxprs.Equation) -> bool:

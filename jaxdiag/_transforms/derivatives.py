@@ -177,7 +177,7 @@ def gram_diag(
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
         point = replicas.localize(differentiable(point), axis_name)
         value, forward, aux = linearizing.linearize(partial, point, has_aux)
-        if any(map(trees.is_complex, jax.tree.leaves(value))):
+        if trees.is_complex(value):
             raise TypeError("`fun` returned complex values. Return (real part, imaginary part).")
         backward = trace(linearizing.transpose(forward, point), specs_of(value))
         if is_plain:

@@ -45,8 +45,8 @@ def ggn_diag(
     r"""Makes a function that samples the diagonal of the Gauss-Newton matrix $J^\top L L^\top J$.
 
     $J$ is the model's Jacobian and $LL^\top$ the loss's Hessian in the outputs. The estimate is
-    the mean of $(J^\top L g)^2$ over `m` sign vectors $g$, each one backward pass. It is unbiased
-    and never negative, and every entry's relative standard deviation is at most $\sqrt{2/m}$.
+    the mean of $(J^\top L g)^2$ over `m` Rademacher probes $g$, each one backward pass. It is
+    unbiased and never negative, and an entry's relative standard deviation is at most $\sqrt{2/m}$.
 
     Args:
         model_fn: `model_fn(params, inputs) -> outputs`, with the examples along axis 0.

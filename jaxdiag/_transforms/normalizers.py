@@ -150,9 +150,8 @@ def _ratio(a: PyTree, b: PyTree) -> tuple[jax.Array, jax.Array]:
 
     a, b = jax.tree.map(common, a, b), jax.tree.map(common, b, a)
     ratio = trees.norm(a) / trees.norm(b)
-    return ratio, trees.norm(
-        trees.subtract(a, trees.multiply(b, ratio))
-    ) <= _LARGEST_MISFIT * trees.norm(a)
+    misfit = trees.norm(trees.subtract(a, trees.multiply(b, ratio)))
+    return ratio, misfit <= _LARGEST_MISFIT * trees.norm(a)
 
 
 def _resized(array: Any, shape: tuple[int, ...]) -> jax.Array:

@@ -110,9 +110,7 @@ def _side_by_side(f: Factor, g: Factor) -> Factor:
     conditions = [x.exists for x in (f, g) if x.exists]
     return Factor(
         trace(lambda noise: _promoted(jnp.add, f.product(noise[0]), g.product(noise[1])), like),
-        exists=trace(lambda: jnp.stack([exists() for exists in conditions]).all())
-        if conditions
-        else None,
+        exists=trace(lambda: trees.all_true([x() for x in conditions])) if conditions else None,
         pays=f.pays and g.pays,
         bias=max(f.bias, g.bias),
     )

@@ -128,7 +128,7 @@ def diagonal(d: PyTree, *, psd: bool = False) -> Operator:
                 "Pass a pytree of arrays, such as jnp.full(n, 2.0)."
             )
     like = input_specs(d)
-    is_real = not any(map(trees.is_complex, jax.tree.leaves(like)))
+    is_real = not trees.is_complex(like)
     if is_readable(d) or not is_real:
         is_nonnegative = is_real and all(np.all(np.asarray(x) >= 0) for x in jax.tree.leaves(d))
         if psd and not is_nonnegative:

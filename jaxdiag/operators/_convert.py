@@ -203,7 +203,7 @@ def _from_lineax(operator: Any, name: str) -> Parts:
 
     psd = has("is_positive_semidefinite")
     # To lineax a complex symmetric matrix equals its transpose, not its adjoint.
-    is_real = not any(map(trees.is_complex, jax.tree.leaves(like)))
+    is_real = not trees.is_complex(like)
     symmetric = psd or (is_real and has("is_symmetric"))
     return Parts(trace_square(operator.mv, like, name), symmetric=symmetric, psd=psd)
 

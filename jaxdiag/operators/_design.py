@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxdiag._arrays import frames, matrices, sharding, stacks, trees
-from jaxdiag._arrays.shapes import nonnegative_like
+from jaxdiag._arrays.shapes import nonnegative_like, specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._solvers import column_norms, design_basis
 from jaxdiag._solvers.least_squares import Design
@@ -33,12 +33,12 @@ def stacked(
     design = frames.to_array(design, "design")
     forward, backward = map(precision.for_solver, with_transpose(unwrap(design), like, "design"))
     (columns,), (rows,) = forward.argument_specs, backward.argument_specs
-    if any(map(trees.is_complex, jax.tree.leaves((columns, rows)))):
+    if trees.is_complex((columns, rows)):
         raise TypeError("`design` is complex. Pass a real one, with the two parts as columns.")
     if not (trees.size(columns) and trees.size(rows)):
         raise ValueError("`design` has no rows or no columns. Pass at least one of each.")
     dtype = trees.common_dtype((columns, rows))
-    wide, tall = (jax.tree.map(lambda x: trees.spec(x, dtype), specs) for specs in (columns, rows))
+    wide, tall = specs_of((columns, rows), dtype)
     has_ridge = any(trees.is_traced(x) or np.any(x) for x in jax.tree.leaves(ridge))
     ridge = nonnegative_like(ridge, wide, "ridge", "coefficients")
     if weights is not None:

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from jaxdiag._arrays import sharding, stacks, trees
-from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._arrays.shapes import specs_of
+from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling.exact import basis_vector
-from jaxdiag._solvers import krylov, multishift_cg
-from jaxdiag._solvers.krylov import Plan, System
-from jaxdiag._solvers.null_spaces import Projector
-from jaxdiag._solvers.roots import RootPair
+from jaxdiag._solvers import krylov
+from jaxdiag._solvers.krylov import System
 from jaxdiag._tracing import compiling, failures, precision
 from jaxdiag._tracing.program import Program, trace
-from jaxdiag.operators import _jacobi, _null_space
+from jaxdiag.operators import _inverse_root, _jacobi, _null_space
 from jaxdiag.operators._adjoint import adjoint_or_none
+from jaxdiag.operators._algebra import in_solver_dtype
 from jaxdiag.operators._operator import Operator, as_operator
-from jaxdiag.operators._parts import Factor, Precision, check_one_field, is_entrywise
+from jaxdiag.operators._parts import check_one_field
 
 _MOST_STORED_COLUMNS = 256
 _LONG_PROGRAM = 64
@@ -83,78 +83,60 @@ def inverse(
     coarsest = precision.resolution(precision.for_solver(operator.product).code)
     options = rtol, maxiter, trees.size(operator.like), dtype, coarsest
     plan = krylov.plan(solver, psd, *options)
-    like, operator = operator.like, _stored_if_small(operator)
-    wide_like = jax.tree.map(lambda spec: trees.spec(spec, dtype), like)
-    precondition = None
-    if isinstance(preconditioner, str):
-        if preconditioner != "jacobi":
-            raise ValueError(
-                f"`preconditioner` is {preconditioner!r}, which is unknown. Pass 'jacobi', a "
-                "function, a matrix or an operator."
-            )
-        precondition = _jacobi.jacobi(operator, symmetric or solver == "cg")
-    elif preconditioner is not None:
-        precondition = as_operator(preconditioner, operator.like, "preconditioner", study=True)
+    like, wide_like = operator.like, specs_of(operator.like, dtype)
+    operator = _stored_if_small(operator)
+    precondition = _preconditioner(preconditioner, operator, symmetric or solver == "cg")
     projector = None
     if null_space is not None:
         projector = _null_space.read(null_space, A, operator, wide_like)
         operator = _null_space.regularized(operator, projector, wide_like, plan.rtol)
         plan = plan._replace(message=_null_space.STILL_SINGULAR)
     project = projector.complement if projector else lambda vector: vector
-    diagonal = operator.parts.diagonal
     # With no choice made by the user, a stored matrix is scaled by its diagonal.
-    jacobi = diagonal if symmetric and solver is maxiter is precondition is None else None
+    is_default = symmetric and solver is maxiter is precondition is None
+    jacobi = operator.parts.diagonal if is_default else None
 
-    def wide(product: Program) -> Matvec:
-        precise = precision.for_solver(product)
-        return lambda v: stacks.in_dtype(
-            precise(trees.cast_like(v, *precise.argument_specs)), dtype
-        )
+    def wide(program: Program) -> Program:
+        return in_solver_dtype(program, wide_like)
 
-    def trace_with(adjoint: Program | None) -> Program:
-        def apply(vector: PyTree) -> PyTree:
-            forward = System(wide(operator.product), precondition and wide(precondition.product))
+    forward = System(wide(operator.product), precondition and wide(precondition.product))
+
+    def trace_solve(backward: System | None) -> Program:
+        def solve(vector: PyTree) -> PyTree:
+            own = forward
             if jacobi:
                 weights = krylov.jacobi_weights(jacobi())
-                forward = forward._replace(
-                    preconditioner=functools.partial(trees.conj_multiply, weights)
-                )
-            backward = None
-            if adjoint:
-                backward = System(
-                    wide(adjoint),
-                    precondition
-                    and wide(adjoint_or_none(precondition.parts) or precondition.product),
-                )
+                own = System(forward.product, functools.partial(trees.conj_multiply, weights))
             b = project(stacks.in_dtype(vector, dtype))
-            return trees.cast_like(project(krylov.linear_solve(plan, forward, backward, b)), like)
+            return trees.cast_like(project(krylov.linear_solve(plan, own, backward, b)), like)
 
-        return trace(apply, like)
+        return trace(solve, like)
 
     if not symmetric and (adjoint := adjoint_or_none(operator.parts)):
         # JAX cannot transpose every product that it can differentiate.
         with contextlib.suppress(NotImplementedError, AssertionError, ValueError, TypeError):
-            return Operator.of(trace_with(adjoint), pattern=operator.pattern)
-    factor = inverted = None
-    root_plan = krylov.plan("cg", True, *options)._replace(message=plan.message)
-    if psd and projector:
-        # No `Precision` is kept: `posterior` would add the data to it, which drops the constraint.
-        root = _projected_root(trace(wide(operator.product), wide_like), projector, root_plan)
-        factor = Factor.of_root(root, None, like, pays=precondition is None, bias=_root_bias(dtype))
-    elif psd:
-        factor = _factor(wide(operator.product), operator, precondition, root_plan, dtype)
-        weights = factor.weights
-        sizes = weights and trace(lambda: krylov.jacobi_weights(weights()))
-        kept = precondition.product if precondition and not factor.pays else None
-        inverted = Precision(operator.product, sizes, kept)
+            M = precondition and wide(adjoint_or_none(precondition.parts) or precondition.product)
+            return Operator.of(trace_solve(System(wide(adjoint), M)), pattern=operator.pattern)
+    known = {}
+    if psd:
+        root_plan = krylov.plan("cg", True, *options)._replace(message=plan.message)
+        known = _inverse_root.parts(operator, like, wide_like, precondition, projector, root_plan)
     return Operator.of(
-        trace_with(None),
-        symmetric=symmetric,
-        psd=psd,
-        pattern=operator.pattern,
-        factor=factor,
-        precision=inverted,
+        trace_solve(None), symmetric=symmetric, psd=psd, pattern=operator.pattern, **known
     )
+
+
+def _preconditioner(given: Any, operator: Operator, is_symmetric: bool) -> Operator | None:
+    if given is None:
+        return None
+    if not isinstance(given, str):
+        return as_operator(given, operator.like, "preconditioner", study=True)
+    if given != "jacobi":
+        raise ValueError(
+            f"`preconditioner` is {given!r}, which is unknown. Pass 'jacobi', a function, a matrix "
+            "or an operator."
+        )
+    return _jacobi.jacobi(operator, is_symmetric)
 
 
 def _stored_if_small(operator: Operator) -> Operator:
@@ -193,56 +175,3 @@ def _columns(product: Program) -> stacks.Stack:
         return product(trees.cast_like(basis_vector(like, index), like))
 
     return jax.lax.map(column, jnp.arange(trees.size(like), dtype=jnp.int32))
-
-
-def _factor(
-    product: Matvec, operator: Operator, precondition: Operator | None, plan: Plan, dtype: Any
-) -> Factor:
-    """W^½ (W^½ A W^½)^(−½), where the weights W are a diagonal preconditioner or Jacobi's."""
-    like = jax.tree.map(lambda spec: trees.spec(spec, dtype), operator.like)
-    weights, diagonal = None, operator.parts.diagonal
-    is_diagonal = precondition is not None and is_entrywise(precondition.parts)
-    if precondition and is_diagonal:
-        ones = trees.ones(precondition.like)
-        weights = trace(
-            lambda: krylov.jacobi_weights(krylov.jacobi_weights(precondition.product(ones)))
-        )
-    elif diagonal:
-        weights = trace(lambda: krylov.jacobi_weights(diagonal()))
-
-    def scaled(vector: PyTree) -> PyTree:
-        return trees.conj_multiply(jax.tree.map(jnp.sqrt, weights()), vector) if weights else vector
-
-    def pair(noise: PyTree) -> RootPair:
-        # The scales are made out here, so that the solver's loop does not make them again.
-        scales = scaled(trees.ones(like))
-
-        def between(v: PyTree) -> PyTree:
-            return trees.conj_multiply(scales, product(trees.conj_multiply(scales, v)))
-
-        return multishift_cg.root_pair(plan, trace(between if weights else product, like), noise)
-
-    return Factor.of_root(
-        trace(pair, like),
-        weights,
-        operator.like,
-        # Without the user's preconditioner, the root might take far more iterations than a solve.
-        pays=precondition is None or is_diagonal,
-        bias=_root_bias(dtype),
-    )
-
-
-def _projected_root(product: Program, projector: Projector, plan: Plan) -> Program:
-    """The root of A⁺, from the `product` of A + cP. Scaling would not commute with P."""
-
-    def pair(noise: PyTree) -> RootPair:
-        root, solution, is_valid = multishift_cg.root_pair(
-            plan, product, projector.complement(noise)
-        )
-        return RootPair(projector.complement(root), projector.complement(solution), is_valid)
-
-    return trace(pair, *product.argument_specs)
-
-
-def _root_bias(dtype: Any) -> float:
-    return 2 * multishift_cg.rational_approximation(jnp.finfo(dtype).bits).error

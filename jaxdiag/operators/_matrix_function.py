@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, stacks, trees
+from jaxdiag._arrays.shapes import specs_of
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._solvers import matrix_functions
 from jaxdiag._tracing.program import Program, trace
@@ -51,7 +52,7 @@ def matrix_function(
     checks.number(rtol, "rtol", 0, open_low=True)
     dtype = trees.common_dtype((operator.like, operator.product.result_specs))
     scalar = _trace_scalar(f, jax.ShapeDtypeStruct((steps,), jnp.finfo(dtype).dtype))
-    wide_like = jax.tree.map(lambda spec: trees.spec(spec, dtype), operator.like)
+    wide_like = specs_of(operator.like, dtype)
     product = in_solver_dtype(operator.product, wide_like)
 
     def apply(vector: PyTree) -> PyTree:

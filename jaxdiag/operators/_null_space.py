@@ -61,7 +61,7 @@ def regularized(operator: Operator, projector: Projector, like: PyTree, rtol: fl
     product = in_solver_dtype(operator.product, like)
     examined = trace(lambda: null_spaces.examine(product, projector, like))
     shift, defect = compiling.call_now(Program.__call__, examined)
-    tolerance = max(_ROUNDING_UNITS * float(jnp.finfo(defect.dtype).eps), rtol)
+    tolerance = max(_ROUNDING_UNITS * trees.eps(defect), rtol)
     with jax.ensure_compile_time_eval():
         holds = failures.checked(~(defect > tolerance), _NOT_NULL, raises=True)
     shift = trees.nan_unless(holds, shift)

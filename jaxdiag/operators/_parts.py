@@ -39,10 +39,10 @@ class Factor:
         cls, root: Program, weights: Program | None, like: PyTree, **traits: Any
     ) -> "Factor":
         def product(noise: PyTree) -> PyTree:
-            image, _, is_valid = root(noise)
+            result, _, is_valid = root(noise)
             if weights:
-                image = trees.conj_multiply(jax.tree.map(jnp.sqrt, weights()), image)
-            return trees.cast_like(trees.nan_unless(is_valid, image), like)
+                result = trees.conj_multiply(jax.tree.map(jnp.sqrt, weights()), result)
+            return trees.cast_like(trees.nan_unless(is_valid, result), like)
 
         return cls(trace(product, *root.argument_specs), root, weights, is_local=True, **traits)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxdiag._arrays import checks, trees
-from jaxdiag._arrays.shapes import nonnegative_like
+from jaxdiag._arrays.shapes import nonnegative_like, specs_of
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._solvers import cholesky_posterior, column_norms, krylov, matrix_functions
 from jaxdiag._solvers.gaussian import Direct, Model, condition
@@ -90,10 +90,7 @@ def posterior(
     checks.number(root_rtol, "root_rtol", 0, open_low=True)
     forward, backward = with_transpose(unwrap(observe), covariance.like, "observe", "prior")
     dtype = trees.common_dtype((covariance.like, forward.result_specs))
-    states, readings = (
-        jax.tree.map(lambda spec: trees.spec(spec, dtype), specs)
-        for specs in (covariance.like, forward.result_specs)
-    )
+    states, readings = specs_of((covariance.like, forward.result_specs), dtype)
     may_be_noisy = all(trees.is_traced(x) or np.all(x) for x in jax.tree.leaves(noise))
     model = Model(
         in_solver_dtype(covariance.product, states),
@@ -108,11 +105,9 @@ def posterior(
     count = trees.size(readings)
     if maxiter is None and jnp.finfo(dtype).bits == 64:
         maxiter = min(_DOUBLE_ITERATIONS * (count + 20), 2**31 - 1)
-    plan = krylov.plan("cg", True, rtol, maxiter, count, dtype, coarsest)._replace(
-        message=_NOT_SOLVED
-    )
+    plan = krylov.plan("cg", True, rtol, maxiter, count, dtype, coarsest)
     direct, solved = _factorized(model, covariance, prior)
-    conditioned = functools.partial(condition, model, plan, direct)
+    conditioned = functools.partial(condition, model, plan._replace(message=_NOT_SOLVED), direct)
     return Operator.of(
         trace(lambda v: conditioned(model.prior(v), None), states),
         psd=True,
@@ -138,26 +133,20 @@ def _factorized(
     if is_valid is None and not found.is_valid:
         return None, None
     exists = None if is_valid is None else trace(lambda: is_valid)
-    return Direct(found.solve, is_valid), Solved(
-        trace(lambda: (found.variances, found.errors)), exists
-    )
+    result = trace(lambda: (found.variances, found.errors))
+    return Direct(found.solve, is_valid), Solved(result, exists)
 
 
 def _by_precisions(
     model: Model, precision: Precision, pattern: Any, rtol: Any, maxiter: Any
 ) -> Operator:
-    (like,), own = (
-        model.prior.argument_specs,
-        in_solver_dtype(precision.product, *model.prior.argument_specs),
-    )
+    (like,) = model.prior.argument_specs
+    own = in_solver_dtype(precision.product, like)
 
     def product(v: PyTree) -> PyTree:
         weights = jax.tree.map(jnp.reciprocal, model.variances())
         data = model.adjoint(trees.times(weights, model.observe(v)))
-        return trees.add(trees.cast_like(own(v), like), data)
-
-    def jacobi(residual: PyTree) -> PyTree:
-        return trees.times(weights, residual)
+        return trees.add(own(v), data)
 
     def sizes() -> PyTree:
         roots = jax.tree.map(lax.rsqrt, model.noise)
@@ -171,11 +160,10 @@ def _by_precisions(
         known = precision.sizes() if precision.sizes else typical
         return krylov.jacobi_weights(trees.map_promoted(lambda d, x: d + x**2, known, lengths))
 
-    weights = compiling.call_closure(sizes)
+    precondition: Any = functools.partial(trees.times, compiling.call_closure(sizes))
+    if precision.precondition:
+        precondition = in_solver_dtype(precision.precondition, like)
     whole = Operator.of(trace(product, like), psd=True, pattern=pattern)
-    precondition = (
-        in_solver_dtype(precision.precondition, like) if precision.precondition else jacobi
-    )
     return inverse(whole, preconditioner=precondition, rtol=rtol, maxiter=maxiter)
 
 
@@ -199,7 +187,7 @@ def _matheron(
         if own:
             return conditioned(trees.cast_like(own.product(white[0]), states), errors)
         root = matrix_functions.square_root(steps, model.prior, white[0])
-        start = failures.nan_unless(root.is_positive, root.image, _NOT_PSD)
+        start = failures.nan_unless(root.is_positive, root.product, _NOT_PSD)
         result = conditioned(start, errors)
         return failures.nan_unless(~(root.error > rtol * trees.norm(result)), result, message)
 

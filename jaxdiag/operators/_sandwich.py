@@ -69,7 +69,7 @@ def _scaled_parts(inner: Operator, scale: Program, factor: Any) -> dict[str, Any
     if own := parts.factor:
         weights = own.root and trace(lambda: times_squares(own.weights))
         known["factor"] = dataclasses.replace(own, product=factor.product, weights=weights)
-    if parts.precision and not any(map(trees.is_complex, jax.tree.leaves(scale.result_specs))):
+    if parts.precision and not trees.is_complex(scale.result_specs):
         product, sizes, precondition = parts.precision
 
         def between(middle: Program, power: int) -> Program:

@@ -41,12 +41,12 @@ def _call(matrix: Any, prefix: str, vector: jax.Array) -> jax.Array:
         vectors = np.asarray(vectors)
         rows = vectors.reshape(-1, vectors.shape[-1])
         rows = rows.astype(np.result_type(matrix.dtype, rows.dtype))
-        images = _multiply(matrix, prefix, rows)
-        if np.iscomplexobj(images) and not np.iscomplexobj(vectors):
-            if images.imag.any():
+        results = _multiply(matrix, prefix, rows)
+        if np.iscomplexobj(results) and not np.iscomplexobj(vectors):
+            if results.imag.any():
                 failures.warn(_NOT_REAL)
-            images = np.where(images.imag == 0, images.real, np.nan)
-        return images.astype(vectors.dtype, copy=False).reshape(*vectors.shape[:-1], -1)
+            results = np.where(results.imag == 0, results.real, np.nan)
+        return results.astype(vectors.dtype, copy=False).reshape(*vectors.shape[:-1], -1)
 
     length = matrix.shape[1 if prefix else 0]
     spec = jax.ShapeDtypeStruct((length,), vector.dtype)

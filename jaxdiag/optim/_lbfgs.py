@@ -12,6 +12,7 @@ import optax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._tracing import batching
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim import _equilibration as equilibration
@@ -117,15 +118,8 @@ def _equilibrated(
         state = jax.tree.map(jnp.asarray, state)
         curvature, grad = Curvature(params, keywords, axis_name), trees.widen(updates)
 
-        def rescale() -> EquilibratedState:
-            return _rescaled(state, curvature, grad, m)
-
         is_due = state.memory.count >= state.next_scaling
-        if trees.is_traced(is_due):
-            scaled = jax.lax.cond(is_due, rescale, lambda: state)
-        else:
-            # Outside `jit`, `cond` would compile both branches at every step.
-            scaled = rescale() if is_due else state
+        scaled = batching.when(is_due, lambda: _rescaled(state, curvature, grad, m), state)
         direction, memory = _direction(two_loops, scaled, trees.widen(params), grad)
         new_state = trees.cast_like(scaled._replace(memory=memory), state)
         return trees.cast_like(direction, updates), new_state

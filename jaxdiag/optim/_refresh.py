@@ -14,7 +14,7 @@ import optax
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._tracing import failures
+from jaxdiag._tracing import batching, failures
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim._sampling import Curvature, arrays_only
 
@@ -85,12 +85,7 @@ def precondition(
             # If no sample so far was finite, try again at steps 1, 2, 4, 8 and so on.
             is_retry = (state.num_samples == 0) & (state.count & (state.count - 1) == 0)
             is_due = (state.count % update_interval == 0) | is_retry
-        if isinstance(is_due, jax.core.Tracer):
-            refreshed = jax.lax.cond(is_due, refresh, lambda: previous)
-        else:
-            # Outside `jit`, `cond` would compile both branches at every step.
-            refreshed = refresh() if is_due else previous
-
+        refreshed = batching.when(is_due, refresh, previous)
         average, num_samples = refreshed if refresh_first else previous
         scaled = trees.map_promoted(lambda u, a: u / divisor(a, num_samples), updates, average)
         count = optax.safe_increment(state.count)

@@ -23,7 +23,6 @@ from jaxdiag._sparsity.coloring import Colors, colors_for
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._tracing import batching
 from jaxdiag._tracing.program import trace
-from jaxdiag.operators._operator import Operator
 
 # A larger round splits each color at random, because coloring a graph costs more with each color.
 # It splits into at most this many parts, and only while a stack stays under so many numbers.
@@ -115,9 +114,6 @@ class Blending(Method):
         colors = schedule.shuffled(colors, self.schedule.colors, sampler.spare_key(first))
         omega = sampler.probes(first, schedule.size)
         return jax.vmap(schedule.mask, (0, None, 0))(omega, colors, jnp.arange(schedule.size))
-
-    def least_budget(self, operator: Operator, with_error: bool) -> int:
-        return self.schedule.size
 
     def diagonal(self, sampler: Sampler, m: int) -> PyTree:
         large = self.schedule.times(self.parts)

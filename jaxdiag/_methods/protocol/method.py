@@ -60,17 +60,17 @@ class Method(abc.ABC):
     def check(self, operator: Operator) -> None:  # noqa: B027
         """Raises if the method cannot work on `operator`."""
 
-    @abc.abstractmethod
     def least_budget(self, operator: Operator, with_error: bool) -> int:
         """The fewest products that give a diagonal, or one with error bars."""
+        return 0
 
     @abc.abstractmethod
     def summary(self, sampler: Sampler, m: int) -> Summary:
         """The estimate with its error bars, in at least float32."""
 
-    @abc.abstractmethod
     def refinement(self, sampler: Sampler, budget: int) -> Refinement:
-        """A first estimate, and the way to improve it within `budget` products."""
+        """A first estimate, and any way to improve it within `budget` products."""
+        return Refinement((), self.summary(sampler, 1), None, -1)
 
     def diagonal(self, sampler: Sampler, m: int) -> PyTree:
         """The estimate alone. The compiler drops the work on the error bars."""

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ from jaxdiag._methods.protocol.method import Method, Refinement, Request
 from jaxdiag._sampling.pooling import Pool
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sampling.summary import Summary
-from jaxdiag.operators._operator import Operator
 
 # Beyond these, further products go to further rounds. On the way to a tolerance, a round is also
 # the least that is spent.
@@ -19,10 +19,8 @@ _LARGEST_OPEN_ROUND = 64
 
 
 def round_size(request: Request) -> int:
-    rounds = -(
-        -request.budget // (_LARGEST_OPEN_ROUND if request.has_tolerance else _LARGEST_ROUND)
-    )
-    return request.budget // rounds
+    largest = _LARGEST_OPEN_ROUND if request.has_tolerance else _LARGEST_ROUND
+    return request.budget // math.ceil(request.budget / largest)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,9 +30,6 @@ class Rounds(Method):
     @abc.abstractmethod
     def one_round(self, sampler: Sampler, first: Any) -> Summary:
         """From at most `size` products, with the probes from index `first` on."""
-
-    def least_budget(self, operator: Operator, with_error: bool) -> int:
-        return self.size
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
         if m < 2 * self.size:

@@ -17,7 +17,7 @@ from jaxdiag._arrays.trees import PyTree
 
 def sum_pairs(add_up: Callable[[Any], PyTree], pair: Callable[[Any], Any], like: PyTree) -> PyTree:
     """`add_up(pair)`. Two real terms travel as the parts of one complex number."""
-    if any(map(trees.is_complex, jax.tree.leaves(like))):
+    if trees.is_complex(like):
         return add_up(pair)
     packed = add_up(lambda index: jax.tree.map(jax.lax.complex, *pair(index)))
     return jax.tree.map(jnp.real, packed), jax.tree.map(jnp.imag, packed)

@@ -15,19 +15,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxdiag._tracing import jaxprs
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.xla import convolutions
 
-_POOL_PARAMETERS = {
-    "window_dimensions",
-    "window_strides",
-    "padding",
-    "base_dilation",
-    "window_dilation",
-}
+_POOL_WINDOW = "window_dimensions", "window_strides", "padding", "window_dilation"
 _LARGEST_WINDOW = 49
 
 
@@ -48,7 +43,7 @@ def _rule(eqn: jaxprs.Equation) -> Callable[..., jax.Array] | None:
     if convolutions.is_plain(eqn):
         ones = params["feature_group_count"], params["batch_group_count"], *params["lhs_dilation"]
         rule, window = _convolve, [avals[1].shape[a] for a in params["dimension_numbers"][1][2:]]
-    elif jaxprs.is_exactly(eqn, lax.reduce_window_max_p, _POOL_PARAMETERS):
+    elif jaxprs.is_exactly(eqn, lax.reduce_window_max_p, {*_POOL_WINDOW, "base_dilation"}):
         rule, window, ones = _max_pool, params["window_dimensions"], params["base_dilation"]
     else:
         return None
@@ -63,16 +58,10 @@ def _slices(
 ) -> list[jax.Array]:
     x = lax.pad(x, jnp.asarray(fill, x.dtype), [(low, high, 0) for low, high in padding])
     spans = [(size - 1) * step for size, step in zip(sizes, dilation, strict=True)]
+    offsets = (range(0, span + 1, step) for span, step in zip(spans, dilation, strict=True))
+    lengths = np.subtract(x.shape, spans)
     return [
-        lax.slice(
-            x,
-            start,
-            [s + n - span for s, n, span in zip(start, x.shape, spans, strict=True)],
-            strides,
-        )
-        for start in itertools.product(
-            *(range(0, span + 1, step) for span, step in zip(spans, dilation, strict=True))
-        )
+        lax.slice(x, at, (lengths + at).tolist(), strides) for at in itertools.product(*offsets)
     ]
 
 
@@ -98,8 +87,7 @@ def _convolve(params: Any, image: jax.Array, kernel: jax.Array) -> jax.Array:
 
 
 def _max_pool(params: Any, x: jax.Array) -> jax.Array:
-    names = "window_dimensions", "window_strides", "padding", "window_dilation"
-    window = [params[name] for name in names]
+    window = [params[name] for name in _POOL_WINDOW]
     best, *others = _slices(lax.stop_gradient(x), -jnp.inf, *window)
     choice = jnp.zeros(best.shape, jnp.int8)
     for number, other in enumerate(others, 1):
