@@ -78,7 +78,8 @@ def reference(problem: Problem) -> np.ndarray:
         return flat(jd.diag_exact(jd.operators.hessian(loss, *wide)))
 
 
-def row(problem: Problem, runs: int) -> list[str]:
+def rows(problem: Problem, runs: int) -> tuple[list[str], list[str]]:
+    """The errors; and the time and the error bars."""
     (loss, params, data), truth = problem, reference(problem)
     keys = list(jax.random.split(jax.random.key(0), runs))
     rivals = {
@@ -91,12 +92,12 @@ def row(problem: Problem, runs: int) -> list[str]:
         {n: functools.partial(fn, keys[0], params, *data) for n, fn in compiled.items()}, 3
     )
 
-    def errors(name: str) -> str:
+    def errors(name: str) -> tuple[str, str]:
         gaps = np.array([flat(compiled[name](key, params, *data)) - truth for key in keys])
         relative = np.abs(gaps[:, truth != 0] / truth[truth != 0])
         norm = np.sqrt(np.mean(np.sum(gaps**2, 1))) / np.linalg.norm(truth)
         worst = f", worst {relative.max():.0e}" if norm < 1e-5 else ""
-        return f"{np.median(relative):.2g}; {norm:.2g}{worst}"
+        return f"{np.median(relative):.2g}{worst}", f"{norm:.2g}"
 
     @jax.jit
     def with_error(key: jax.Array, params: Any, *data: Any) -> jd.Estimate:
@@ -109,8 +110,8 @@ def row(problem: Problem, runs: int) -> list[str]:
     covered = np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1]))
     claimed = np.mean([float(x.error) ** 2 for x in found]) ** 0.5
     actual = np.mean([np.sum((flat(x.diag) - truth) ** 2) for x in found]) ** 0.5
-    return [
-        *map(errors, ("Auto", "Hutchinson", "XDiag")),
+    medians, norms = zip(*map(errors, ("Auto", "Hutchinson", "XDiag")), strict=True)
+    return [*medians, *norms], [
         timing.ms(times["Auto"]),
         *(f"{times['Auto'] / times[name]:.2f}" for name in ("ours", "Hutchinson")),
         f"{covered:.1%}",
@@ -140,19 +141,15 @@ def main() -> None:
     options = parser.parse_args()
     if options.compile:
         return print_compile_time()
-    timing.print_header(
-        "loss",
-        "`Auto`",
-        "matfree's Hutchinson",
-        "its XDiag",
-        "`Auto`'s time",
-        "over our Hutchinson's",
-        "over matfree's",
-        "in `interval(0.05)`",
-        "`error` over the true one",
-    )
-    for name in options.rows:
-        timing.print_row([name, *row(PROBLEMS[name](), options.runs)])
+    found = {name: rows(PROBLEMS[name](), options.runs) for name in options.rows}
+    rivals = "`Auto`", "Hutchinson", "XDiag"
+    timing.print_header("loss", *(f"{x}, {kind}" for kind in ("median", "2-norm") for x in rivals))
+    for name, (errors, _) in found.items():
+        timing.print_row([name, *errors])
+    times = "`Auto`'s time", "over our Hutchinson's", "over matfree's"
+    timing.print_header("loss", *times, "in `interval(0.05)`", "`error` over the true one")
+    for name, (_, others) in found.items():
+        timing.print_row([name, *others])
 
 
 if __name__ == "__main__":

@@ -100,7 +100,7 @@ def rows(problem: real_networks.Problem, theirs: Callable[[str], list[Any]]) -> 
     at_equal_time = errors[0] / errors[1] * (a / b) ** 0.5
     return [
         *found,
-        ["its error; the ratio at equal time", *(f"{x:.2f}" for x in (*errors, at_equal_time))],
+        ["its error", *(f"{x:.2f}" for x in (*errors, at_equal_time))],
     ]
 
 

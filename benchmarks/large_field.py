@@ -1,6 +1,7 @@
 """A 100³ random field: the time to 5% in an entry beside matfree's, and the time to color it."""
 
 import argparse
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -36,12 +37,12 @@ def main() -> None:
     options = parser.parse_args()
     shifts, keys = (
         jnp.asarray(0.05 + fields.observed((options.side,) * 3, 0.03, 20)),
-        jax.random.split(jax.random.key(0)),
+        jax.random.split(jax.random.key(0), 3),
     )
 
-    def ours(shifts: jax.Array, key: jax.Array) -> jax.Array:
+    def ours(method: Any, shifts: jax.Array, key: jax.Array) -> jax.Array:
         covariance = jd.operators.inverse(fields.grid_product(shifts), like=shifts, psd=True)
-        return jd.diag_estimate(covariance, key, options.budget, method=jd.Auto())
+        return jd.diag_estimate(covariance, key, options.budget, method=method)
 
     def matfree(shifts: jax.Array, key: jax.Array) -> jax.Array:
         sampler = stochtrace.sampler_signs(shifts, num=PEER_PROBES)
@@ -49,11 +50,15 @@ def main() -> None:
             lambda b: solve(shifts, b), key
         )
 
-    # Both are unbiased, so the distance between two runs gives the error.
-    (first, seconds), (second, _) = (timed(ours, shifts, key) for key in keys)
-    error = np.sqrt(np.mean((2 * (first - second) / (first + second)) ** 2) / 2)
+    first, second = (timed(functools.partial(ours, jd.RowNorms()), shifts, k)[0] for k in keys[1:])
+
+    def error_of(found: np.ndarray) -> float:
+        """The two references are independent and unbiased, so their own errors drop out."""
+        return np.sqrt(np.mean((found - first) * (found - second) / (first * second)))
+
+    found, seconds = timed(functools.partial(ours, jd.Auto()), shifts, keys[0])
     theirs, their_seconds = timed(matfree, shifts, keys[0])
-    their_error = np.sqrt(np.mean((2 * theirs / (first + second) - 1) ** 2))
+    error, their_error = error_of(found), error_of(theirs)
     factor = (their_error / TARGET) ** 2
     timing.print_header("method", "products", "error of an entry", "time")
     timing.print_row(["`Auto`", str(options.budget), f"{error:.3f}", f"{seconds:.0f} s"])

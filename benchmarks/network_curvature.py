@@ -27,9 +27,9 @@ def squared_gradients(model: Any, params: Any, x: jax.Array, y: jax.Array) -> An
     """The exact Gauss-Newton diagonal, from every example's gradient for every class."""
 
     def one_example(image: jax.Array) -> Any:
-        logits, pull = jax.vjp(lambda p: model.apply(p, image[None])[0], params)
+        logits, vjp = jax.vjp(lambda p: model.apply(p, image[None])[0], params)
         p = jax.nn.softmax(logits)
-        return jax.vmap(pull)(jnp.sqrt(p)[:, None] * (jnp.eye(len(p)) - p[None]))[0]
+        return jax.vmap(vjp)(jnp.sqrt(p)[:, None] * (jnp.eye(len(p)) - p[None]))[0]
 
     return jax.tree.map(lambda g: jnp.sum(g**2, (0, 1)) / len(x), jax.vmap(one_example)(x))
 
@@ -69,7 +69,7 @@ def gauss_newton_row(model: Any, data: tuple, runs: int) -> list[str]:
     sampled = Sampled(jd.ggn_diag(model.apply, LOSS, 64), data, truth, runs)
     memory = [f"{timing.temporary_mib(fn, *data):.0f} MiB" for fn in rivals]
     times = timing.ms(ours), timing.ms(theirs), f"{theirs / ours:.1f}×"
-    return [f"{sampled.error:.3f}", *times, " / ".join(memory)]
+    return [f"{sampled.error:.3f}", *times, *memory]
 
 
 def hessian_rows(model: Any, data: tuple, budgets: list[int], runs: int) -> list[list[str]]:
@@ -87,8 +87,8 @@ def hessian_rows(model: Any, data: tuple, budgets: list[int], runs: int) -> list
         cells = [
             f"{e.error:.2g} in {timing.ms(t)}" for e, t in zip((ours, theirs), times, strict=True)
         ]
-        compiling = f"{ours.compile_seconds:.0f} s / {theirs.compile_seconds:.0f} s"
-        rows.append([str(m), *cells, "exact" if ours.error < 1e-5 else f"{gain:.0f}×", compiling])
+        compiling = [f"{rival.compile_seconds:.0f} s" for rival in (ours, theirs)]
+        rows.append([str(m), *cells, "exact" if ours.error < 1e-5 else f"{gain:.0f}×", *compiling])
     return rows
 
 
@@ -145,11 +145,20 @@ def main() -> None:
     data = {n: (networks.train(models[n], x, y), x[:BATCH], y[:BATCH]) for n in options.models}
 
     timing.print_header(
-        "model", "`ggn_diag`'s error", "`exact_ggn_diag`", "squaring", "faster by", "memory"
+        *("model", "`ggn_diag`'s error", "`exact_ggn_diag`", "squaring", "faster by"),
+        *("our temporaries", "squaring's"),
     )
     for name in options.models:
         timing.print_row([name, *gauss_newton_row(models[name], data[name], 4 * options.runs)])
-    timing.print_header("model", "m", "`model_hessian_diag`", "matfree", "at equal time", "compile")
+    timing.print_header(
+        "model",
+        "m",
+        "`model_hessian_diag`",
+        "matfree",
+        "at equal time",
+        "our compilation",
+        "matfree's",
+    )
     for name in options.models:
         for row in hessian_rows(models[name], data[name], options.budgets, options.runs):
             timing.print_row([name, *row])

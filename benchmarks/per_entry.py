@@ -143,7 +143,8 @@ def row(case: Case, runs: int) -> list[str]:
         f"{peer:.2g}" if peer < np.inf else "NaN",
         f"{np.sqrt(max(bias, 0)):.1g}",
         f"{rms(found - truth) / min(rms(x - truth) for x in peers):.2g}" if peer < np.inf else "",
-        f"{trace:.1g}; {min(other_traces):.1g}",
+        f"{trace:.1g}",
+        f"{min(other_traces):.1g}",
         f"{np.mean((low <= truth) & (truth <= high)):.1%}",
     ]
 
@@ -156,7 +157,8 @@ def print_table(paths: Sequence[pathlib.Path], runs: int) -> None:
         "matfree",
         "`Auto`'s bias",
         "its 2-norm over matfree's",
-        "its trace; the best other",
+        "its trace",
+        "the best other trace",
         "in `interval(0.05)`",
     )
     for case in cases(paths):
