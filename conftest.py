@@ -24,6 +24,10 @@ collect_ignore = ["tests/project/compile_calls.py"]
 def pytest_collection_modifyitems(items):
     seen = set()
     for item in items:
+        cases = item.get_closest_marker("exhaustive_cases")
+        if cases and any(part in item.callspec.id for part in cases.args):
+            item.add_marker("exhaustive")
+            item.add_marker("slow")
         is_repeat = item.get_closest_marker("slow_after_first") and item.function in seen
         if is_repeat or isinstance(item, pytest.DoctestItem):
             item.add_marker("slow")

@@ -200,6 +200,7 @@ def estimates(loss, params, count, m=4, **options):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", SAMPLED)
+@pytest.mark.exhaustive_cases("checkpoint", "contrastive", "differential equation")
 def test_sampled_terms_are_unbiased_with_honest_error_bars(name):
     loss, params = SAMPLED[name]
     if params is None:

@@ -98,6 +98,7 @@ def test_squares_by_weight_and_by_output(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.exhaustive_cases("equinox_cnn", "relu_cnn")
 def test_the_tangent_kernel_of_every_architecture(name):
     model_fn, _, params, inputs, _ = CASES[name]()
     found = jd.output_variance(model_fn, chunk_size=3)(params, inputs, 1.0)
@@ -137,6 +138,7 @@ def recurrent(p, x):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["plain", "checkpoint", "twice", "recurrent"])
+@pytest.mark.exhaustive_cases("twice", "checkpoint")
 def test_a_scan_is_as_accurate_as_its_layers_unrolled(name):
     def unrolled(p, x):
         for i in range(6 if name == "twice" else 3):
@@ -253,6 +255,7 @@ def test_examples_that_stay_apart_are_proven_so(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 @pytest.mark.parametrize("name", ["exact", "own loss", "fisher", "sampled", "hessian", "variance"])
+@pytest.mark.exhaustive_cases("own loss-Auto", "hessian-Auto", "sampled-Explicit", "fisher-Auto")
 def test_a_sharded_batch_stays_sharded(axis_type, name):
     def model_fn(p, x):
         return jnp.tanh(x @ p[0] + p[1][None]) @ p[2]

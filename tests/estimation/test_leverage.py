@@ -33,6 +33,7 @@ def relative(found, expected):
 @pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"weights": WEIGHTS, "ridge": 0.3}], ids=["plain", "both"])
 @pytest.mark.parametrize("complement", [False, True])
+@pytest.mark.exhaustive_cases("False-both", "True-plain")
 def test_accuracy_bias_and_intervals(options, complement):
     def run(key):
         estimate = jd.leverage(PANEL, key, 32, complement=complement, **options)

@@ -67,6 +67,7 @@ def inverse_of(matrix):
         case("Auto's root", jd.Auto(), *inverse_of(CHAIN)),
     ],
 )
+@pytest.mark.exhaustive_cases("a root's colors", "Auto's factor")
 def test_the_error_bars_of_sums(method, operator, dense):
     operator = operator() if callable(operator) else operator
 
@@ -105,6 +106,7 @@ def test_merging_pools_the_reduced_samples():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [jd.Hutchinson(), jd.Auto(), jd.Probing()], ids=repr)
+@pytest.mark.exhaustive_cases("Probing")
 def test_a_tolerance_for_the_trace(method):
     matrix = with_spectrum(1 / np.arange(1, 401))
     found = over_keys(
@@ -141,6 +143,7 @@ def test_a_reduction_that_is_not_linear_is_refused_even_under_jit(fn):
         (jd.Auto(), with_spectrum(1 / np.arange(1, N + 1) ** 2, symmetric=False)),
     ],
 )
+@pytest.mark.exhaustive_cases("method2", "method3", "method4")
 def test_sketched_traces_are_unbiased_and_match_matfrees(method, matrix):
     from matfree import stochtrace
 

@@ -139,6 +139,7 @@ def test_coupled_fields_and_flat_stencils_are_exact():
 @pytest.mark.parametrize(
     ("symmetric", "dtype"), [(False, np.complex64), (True, np.complex64), (False, np.float32)]
 )
+@pytest.mark.exhaustive_cases("False-complex64")
 def test_low_rank_on_a_grid_is_deflated_without_bias(symmetric, dtype):
     matrix = with_spectrum(np.arange(1.0, 401) ** -2, symmetric=symmetric, dtype=dtype)
     like = jnp.zeros((20, 20), dtype)

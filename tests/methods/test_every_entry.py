@@ -94,6 +94,7 @@ CASES = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("make", "method", "most"), CASES)
+@pytest.mark.exhaustive_cases("method2-", "method5-", "method12-")
 def test_unbiased_with_honest_intervals(make, method, most):
     operator, dense = make()
     found = over_keys(lambda key: jd.diag_with_error(operator, key, 32, method=method), 200)
@@ -190,6 +191,7 @@ def test_auto_with_a_root_under_grad_and_a_mesh():
         slow(wide, jd.Hutchinson()),
     ],
 )
+@pytest.mark.exhaustive_cases("graph")
 def test_a_tolerance_for_every_entry(make, method):
     operator, dense = make()
     options = {"rtol": 0.2 if make is wide else 0.01, "max_matvecs": 4000, "method": method}

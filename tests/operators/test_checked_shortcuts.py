@@ -44,6 +44,7 @@ WRONG_ADJOINTS = {
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", WRONG_ADJOINTS)
+@pytest.mark.exhaustive_cases("guarded cg")
 def test_a_wrong_adjoint_is_refused_or_done_without(name):
     product, matrix = WRONG_ADJOINTS[name]
     with pytest.raises((TypeError, ValueError), match="adjoint="):
@@ -218,6 +219,7 @@ def path_laplacian(n):
         (lambda x: jnp.exp(-(((x - 2) / 0.02) ** 2)), 10),
     ],
 )
+@pytest.mark.exhaustive_cases("20_1", "10_1")
 def test_a_feature_of_f_that_no_ritz_value_shows(f, steps):
     with pytest.warns(RuntimeWarning, match="Raise `steps`"):
         found = jd.diag_with_error(matrix_function(f, path_laplacian(200), steps), KEY, 8)
@@ -233,6 +235,7 @@ def test_a_feature_of_f_that_no_ritz_value_shows(f, steps):
         (jnp.reciprocal, 0.01, 70),
     ],
 )
+@pytest.mark.exhaustive_cases("0-200")
 def test_a_step_or_a_pole_does_not_stop_a_run_that_has_converged(f, shift, steps):
     matrix = path_laplacian(200).toarray() + shift * np.eye(200)
     (values, vectors), v = np.linalg.eigh(matrix), np.cos(np.arange(200.0) ** 2)
@@ -255,6 +258,7 @@ TRUE_CAUSES = {
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("method", [jd.Hutchinson(), jd.Auto()], ids=repr)
 @pytest.mark.parametrize("name", TRUE_CAUSES)
+@pytest.mark.exhaustive_cases("singular-Auto", "triangle-Auto", "directed-Auto")
 def test_no_advice_changes_the_quantity(name, method):
     make, words = TRUE_CAUSES[name]
     with pytest.warns(RuntimeWarning, match=words) as caught:

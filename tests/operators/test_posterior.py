@@ -77,6 +77,7 @@ PRIORS = {
     "name",
     [n if n in ("matrix", "inverse") else pytest.param(n, marks=pytest.mark.slow) for n in PRIORS],
 )
+@pytest.mark.exhaustive_cases("scaled inverse", "factor")
 def test_product_and_factor(name):
     make, prior = PRIORS[name]
     if prior is None:
@@ -88,6 +89,7 @@ def test_product_and_factor(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["matrix", "inverse"])
+@pytest.mark.exhaustive_cases("inverse")
 def test_variances_where_the_noise_is_tiny(name):
     make, prior = PRIORS[name]
     noise = np.array([1e-8, 1e-6, 1e-4, 1, 1e6])

@@ -102,6 +102,7 @@ def unwrapped(name, dtypes, frozen):
     ("name", "dtypes"),
     [*((name, "float32") for name in ALL), ("adahessian", "mixed"), ("sophia", "bfloat16")],
 )
+@pytest.mark.exhaustive_cases("sophia-float32", "esgd", "scale_by", "mixed")
 def test_wrappers_leave_the_trajectory_alone(name, dtypes, wrapper):
     optimizer = WRAPPERS[wrapper](ALL[name][0], **arguments(name))
     params = train(optimizer, start(dtypes), STEPS * (2 if wrapper == "MultiSteps" else 1))

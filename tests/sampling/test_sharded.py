@@ -88,6 +88,7 @@ ON_A_VECTOR = {
 @pytest.mark.slow
 @each_axis_type
 @pytest.mark.parametrize("name", ON_A_VECTOR)
+@pytest.mark.exhaustive_cases("function-")
 def test_no_entry_point_gathers(axis_type, name):
     assert kinds(run_sharded(ON_A_VECTOR[name], axis_type, (SMALL,), (P("x"),))) <= {"all-reduce"}
 

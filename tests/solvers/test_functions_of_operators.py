@@ -29,6 +29,7 @@ DIRECTION = with_spectrum(np.linspace(-1, 1, N), seed=2)
         (random_matrix(N, dtype=np.complex64) + 9 * np.eye(N, dtype=np.float32), {}),
     ],
 )
+@pytest.mark.exhaustive_cases("matrix1", "matrix3")
 def test_inverse_and_its_gradient(matrix, options):
     def ours(a):
         return (jd.diag_exact(inverse(a, **options)) @ V).real

@@ -112,6 +112,7 @@ def test_a_derivative_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_stored", [False, True])
+@pytest.mark.exhaustive_cases("True")
 def test_jacobi_makes_a_solve_converge_and_keeps_the_factor(is_stored):
     scales = scipy.sparse.diags_array(10 ** RNG.uniform(-1, 1, 300))
     chain = scipy.sparse.diags_array([-1.0, 4.0, -1.0], offsets=[-1, 0, 1], shape=(300, 300))

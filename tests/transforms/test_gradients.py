@@ -132,6 +132,7 @@ def test_second_derivatives_at_equal_logits():
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("scale", [0.0, 1.0, 60.0])
+@pytest.mark.exhaustive_cases("1.0")
 def test_the_gradient_with_a_large_vocabulary_and_a_masked_token(scale):
     logits, labels = RNG.normal(size=(1, 3, 400)).astype(np.float32), LABELS[None]
 

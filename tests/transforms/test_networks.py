@@ -48,6 +48,7 @@ def test_exact_ggn(name):
 
 @pytest.mark.slow_after_first
 @every_case
+@pytest.mark.exhaustive_cases("equinox_cnn", "scanned", "tied_transformer")
 def test_ggn_operator(name):
     found = jd.diag_exact(jd.operators.ggn(*CASES[name]()))
     np.testing.assert_allclose(flat(found), ggn_of(name), rtol=1e-3, atol=1e-6)
@@ -66,6 +67,7 @@ def test_sampled_ggn_is_unbiased_with_bounded_variance(name):
 
 @pytest.mark.slow_after_first
 @every_case
+@pytest.mark.exhaustive_cases("equinox_cnn", "scanned")
 def test_empirical_fisher(name):
     model_fn, loss, params, *batch = case = CASES[name]()
     gradient = jax.jit(jax.grad(lambda p, x, y: loss(model_fn(p, x), y)))
@@ -78,6 +80,7 @@ def test_empirical_fisher(name):
 
 @pytest.mark.slow
 @every_case
+@pytest.mark.exhaustive_cases("equinox_cnn", "scanned")
 def test_model_hessian_is_unbiased_and_beats_hutchinson(name):
     model_fn, loss, params, inputs, targets = case = CASES[name]()
     hessian = dense_hessian(lambda p: loss(model_fn(p, inputs), targets), params)

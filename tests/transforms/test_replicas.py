@@ -77,6 +77,7 @@ def test_transforms_match_one_device(run, transform):
 @pytest.mark.slow_after_first
 @each_runner
 @pytest.mark.parametrize("factory", [jd.optim.adahessian, jd.optim.sophia, jd.optim.esgd])
+@pytest.mark.exhaustive_cases("sophia", "esgd")
 def test_optimizers_match_one_device(run, factory):
     def train(params, batch, axis_name="data"):
         optimizer = factory(0.02, key=0, update_interval=2, axis_name=axis_name)

@@ -59,6 +59,7 @@ def test_hessian_of_any_twice_differentiable_loss(kind):
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("kind", ["plain", "recursive custom_vjp", "odeint"])
+@pytest.mark.exhaustive_cases("odeint")
 def test_jacobians(kind):
     dense = np.asarray(jax.jacobian(MAPS[kind])(X))
     operator = jd.operators.jacobian(MAPS[kind], X)
