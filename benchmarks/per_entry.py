@@ -22,6 +22,7 @@ from jaxdiag.operators import hessian, inverse, matrix_function
 M = 64
 LANCZOS_STEPS = 48
 WITH_A_FACTOR = {"RowNorms": jd.RowNorms(), "deflated RowNorms": jd.RowNorms(deflate=True)}
+PEERS, PEERS_WITH_A_FACTOR = ("Hutchinson", "XDiag", "XNysDiag"), ("row norms", "XSymRowNorm")
 
 
 class Case(NamedTuple):
@@ -91,15 +92,36 @@ def cases(paths: Sequence[pathlib.Path]) -> Iterator[Case]:
     yield deblurring()
 
 
-def matfree(rule: Any, operator: Any, key: jax.Array) -> jax.Array:
-    sampler = stochtrace.sampler_signs(jnp.zeros(operator.like.shape, operator.like.dtype), num=M)
-    return rule(sampler)(operator, key)
+def matfree(name: str, operator: Any, key: jax.Array) -> jax.Array:
+    """One of matfree's estimators. Those that need a factor or a root get jaxdiag's."""
+    like, factor = jnp.zeros(operator.like.shape, operator.like.dtype), operator.parts.factor
 
+    def symmetric(apply: Any) -> Any:
+        """Tells JAX that `apply` is its own transpose, since it cannot transpose a Krylov loop."""
+        return lambda v: jax.lax.custom_linear_solve(
+            lambda x: x, v, lambda _, x: apply(x), symmetric=True
+        )
 
-PEERS = (
-    functools.partial(stochtrace.estimator_monte_carlo, stochtrace.monte_carlo_diagonal()),
-    functools.partial(stochtrace.estimator_leave_one_out, stochtrace.leave_one_out_xnysdiag()),
-)
+    plain, leave_one_out = stochtrace.estimator_monte_carlo, stochtrace.estimator_leave_one_out
+    estimator, rule, probes, product = {
+        "Hutchinson": (plain, stochtrace.monte_carlo_diagonal, M, operator),
+        "XDiag": (leave_one_out, stochtrace.leave_one_out_xdiag, M // 2, symmetric(operator)),
+        "XNysDiag": (leave_one_out, stochtrace.leave_one_out_xnysdiag, M, operator),
+        "row norms": (
+            plain,
+            stochtrace.monte_carlo_rownorms_squared,
+            M,
+            lambda v: factor.product(v),
+        ),
+        "XSymRowNorm": (
+            leave_one_out,
+            stochtrace.leave_one_out_xsymrownorms_squared,
+            M // 2,
+            symmetric(lambda v: factor.root(v)[0]),
+        ),
+    }[name]
+    found = estimator(rule(), stochtrace.sampler_signs(like, num=probes))(product, key)
+    return found * factor.weights() if name == "XSymRowNorm" and factor.weights else found
 
 
 def over_keys(fn: Callable[..., Any], operator: Any, runs: int) -> Any:
@@ -132,17 +154,20 @@ def row(case: Case, runs: int) -> list[str]:
     )
     traces = [x.sum(1) for x in (ours, xnystrace, *named.values())]
     trace, *other_traces = (rms(x / truth.sum() - 1) for x in traces)
-    peers = [over_keys(functools.partial(matfree, rule), operator, runs) for rule in PEERS]
-    errors, peer = found / truth - 1, min(rms(x / truth - 1) for x in peers)
+    peers = {
+        name: over_keys(functools.partial(matfree, name), operator, runs)
+        for name in (PEERS + PEERS_WITH_A_FACTOR if operator.psd else PEERS)
+    }
+    errors, peer = found / truth - 1, min(peers, key=lambda name: rms(peers[name] / truth - 1))
     # The squared mean exceeds the squared bias by the mean's own variance.
     bias = np.mean(errors.mean(0) ** 2 - errors.var(0, ddof=1) / runs)
     return [
         case.name,
         f"{rms(errors):.2g}",
         f"{rms(named[best] / truth - 1):.2g}, {best}",
-        f"{peer:.2g}" if peer < np.inf else "NaN",
+        f"{rms(peers[peer] / truth - 1):.2g}, {peer}",
         f"{np.sqrt(max(bias, 0)):.1g}",
-        f"{rms(found - truth) / min(rms(x - truth) for x in peers):.2g}" if peer < np.inf else "",
+        f"{rms(found - truth) / min(rms(x - truth) for x in peers.values()):.2g}",
         f"{trace:.1g}",
         f"{min(other_traces):.1g}",
         f"{np.mean((low <= truth) & (truth <= high)):.1%}",
@@ -154,7 +179,7 @@ def print_table(paths: Sequence[pathlib.Path], runs: int) -> None:
         "diagonal of",
         "`Auto`",
         "the best named method",
-        "matfree",
+        "matfree's best",
         "`Auto`'s bias",
         "its 2-norm over matfree's",
         "its trace",
