@@ -117,7 +117,7 @@ def matfree(name: str, operator: Any, key: jax.Array) -> jax.Array:
             leave_one_out,
             stochtrace.leave_one_out_xsymrownorms_squared,
             M // 2,
-            symmetric(lambda v: factor.root(v)[0]),
+            symmetric(lambda v: factor.root(v).root),
         ),
     }[name]
     found = estimator(rule(), stochtrace.sampler_signs(like, num=probes))(product, key)

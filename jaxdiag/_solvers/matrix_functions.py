@@ -38,7 +38,7 @@ _NEGATIVE = (
 
 
 class Root(NamedTuple):
-    product: PyTree  # √A v
+    root: PyTree  # √A v
     error: jax.Array  # an estimate of the error's 2-norm, typically about five times too large
     is_positive: Any
 

@@ -99,14 +99,15 @@ def inverse(
     def wide(program: Program) -> Program:
         return in_solver_dtype(program, wide_like)
 
-    forward = System(wide(operator.product), precondition and wide(precondition.product))
+    product = wide(operator.product)
+    forward = System(product, precondition and wide(precondition.product))
 
     def trace_solve(backward: System | None) -> Program:
         def solve(vector: PyTree) -> PyTree:
             own = forward
             if jacobi:
                 weights = krylov.jacobi_weights(jacobi())
-                own = System(forward.product, functools.partial(trees.conj_multiply, weights))
+                own = System(product, functools.partial(trees.conj_multiply, weights))
             b = project(stacks.in_dtype(vector, dtype))
             return trees.cast_like(project(krylov.linear_solve(plan, own, backward, b)), like)
 
@@ -120,7 +121,7 @@ def inverse(
     known = {}
     if psd:
         root_plan = krylov.plan("cg", True, *options)._replace(message=plan.message)
-        known = _inverse_root.parts(operator, like, wide_like, precondition, projector, root_plan)
+        known = _inverse_root.parts(operator, product, like, precondition, projector, root_plan)
     return Operator.of(
         trace_solve(None), symmetric=symmetric, psd=psd, pattern=operator.pattern, **known
     )

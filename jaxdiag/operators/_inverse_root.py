@@ -12,25 +12,24 @@ from jaxdiag._solvers.krylov import Plan, jacobi_weights
 from jaxdiag._solvers.null_spaces import Projector
 from jaxdiag._solvers.roots import RootPair
 from jaxdiag._tracing.program import Program, trace
-from jaxdiag.operators._algebra import in_solver_dtype
 from jaxdiag.operators._operator import Operator
 from jaxdiag.operators._parts import Factor, Precision, is_entrywise
 
 
 def parts(
     operator: Operator,
+    product: Program,
     like: PyTree,
-    wide_like: PyTree,
     precondition: Operator | None,
     projector: Projector | None,
     plan: Plan,
 ) -> dict[str, Any]:
     """The factor is W^½ (W^½ A W^½)^(−½), for a diagonal preconditioner W or else Jacobi's.
 
-    With a `projector` P, `operator` is A + cP. Scaling would not commute with P, so W is then I.
+    `product` is that of `operator`, in the solver's dtype. With a `projector` P, `operator` is
+    A + cP. Scaling would not commute with P, so W is then I.
     """
-    product, diagonal = in_solver_dtype(operator.product, wide_like), operator.parts.diagonal
-    bits = jnp.finfo(trees.real_dtype(wide_like)).bits
+    bits = jnp.finfo(trees.real_dtype(product.argument_specs)).bits
     bias = 2 * multishift_cg.rational_approximation(bits).error
     # Without the user's preconditioner, the root might take far more iterations than a solve.
     pays = precondition is None or (projector is None and is_entrywise(precondition.parts))
@@ -39,6 +38,7 @@ def parts(
         root = _projected_root(product, projector, plan)
         return {"factor": Factor.of_root(root, None, like, pays=pays, bias=bias)}
 
+    diagonal = operator.parts.diagonal
     weights = diagonal and trace(lambda: jacobi_weights(diagonal()))
     if precondition and pays:
         ones = trees.ones(precondition.like)

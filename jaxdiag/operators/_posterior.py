@@ -186,10 +186,9 @@ def _matheron(
         errors = trees.times(jax.tree.map(jnp.sqrt, model.variances()), white[1])
         if own:
             return conditioned(trees.cast_like(own.product(white[0]), states), errors)
-        root = matrix_functions.square_root(steps, model.prior, white[0])
-        start = failures.nan_unless(root.is_positive, root.product, _NOT_PSD)
-        result = conditioned(start, errors)
-        return failures.nan_unless(~(root.error > rtol * trees.norm(result)), result, message)
+        root, root_error, is_positive = matrix_functions.square_root(steps, model.prior, white[0])
+        result = conditioned(failures.nan_unless(is_positive, root, _NOT_PSD), errors)
+        return failures.nan_unless(~(root_error > rtol * trees.norm(result)), result, message)
 
     product = trace(sample, (own.product.argument_specs[0] if own else states, readings))
     is_local = own is None or own.is_local
