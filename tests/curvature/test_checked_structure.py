@@ -12,6 +12,7 @@ import pytest
 from helpers import KEY, flat, random_matrix
 
 import jaxdiag as jd
+from jaxdiag._curvature.known_losses import recognize
 
 L = jd.losses
 A = random_matrix(8)
@@ -98,9 +99,10 @@ def test_a_wrapped_loss_is_read_for_what_it_computes():
     np.testing.assert_allclose(
         jd.exact_ggn_diag(scale, half)(1.0, jnp.ones(1), jnp.zeros(1)), 1, 1e-6
     )
-    # Only the closed form takes so many outputs.
-    wide = jd.ggn_diag(scale, jax.jit(L.squared_error), 1)
-    np.testing.assert_allclose(wide(KEY, jnp.ones((1, 2000)), *jnp.ones((2, 1, 2000))), 1e-3, 1e-5)
+    # The general route gives the same numbers, so only this shows that the closed form is taken.
+    outputs, targets = jnp.ones((2, 1, 3))
+    assert recognize(jax.jit(L.squared_error), outputs, targets) is L.squared_error
+    assert recognize(half, outputs, targets) is None
     assert pickle.loads(pickle.dumps(L.squared_error)) is L.squared_error
 
 
