@@ -7,19 +7,19 @@ from jaxdiag._estimation.fixed_budget import (
     diag_with_error,
     trace_estimate,
 )
-from jaxdiag._estimation.leverage import leverage
 from jaxdiag._estimation.merging import merge
 from jaxdiag._estimation.result import Estimate
 from jaxdiag._estimation.sparse import diag_sparse
 from jaxdiag._estimation.to_tolerance import diag_to_tolerance
+from jaxdiag._leverage.entry_point import leverage
 from jaxdiag._methods.auto import Auto
-from jaxdiag._methods.diagpp import DiagPP
-from jaxdiag._methods.hutchinson import Hutchinson
-from jaxdiag._methods.median import MedianOfMeans
-from jaxdiag._methods.probing import Probing
+from jaxdiag._methods.probing.method import Probing
 from jaxdiag._methods.row_norms import RowNorms
-from jaxdiag._methods.xdiag import XDiag
-from jaxdiag._methods.xnysdiag import XNysDiag
+from jaxdiag._methods.sampling.hutchinson import Hutchinson
+from jaxdiag._methods.sampling.median import MedianOfMeans
+from jaxdiag._methods.sketching.diagpp import DiagPP
+from jaxdiag._methods.sketching.xdiag import XDiag
+from jaxdiag._methods.sketching.xnysdiag import XNysDiag
 from jaxdiag._sparsity.coloring import coloring
 from jaxdiag._transforms.datasets import average_over_batches
 from jaxdiag._transforms.derivatives import (

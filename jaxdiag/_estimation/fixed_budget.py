@@ -10,8 +10,8 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
 from jaxdiag._estimation.run import read_arguments, run
 from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.sampling.hutchinson import Hutchinson
 from jaxdiag._methods.traces import for_trace
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._tracing import failures
@@ -173,7 +173,8 @@ def trace_estimate(
     """
     key, m = checks.key_and_budget(key, m)
     operator, method = read_arguments(matvec_fn, like, for_trace(method), Request(m), offset)
-    return run(_trace, operator, method, key, Request(m), chunk_size=chunk_size, mesh=mesh)
+    request = Request(m, only_trace=True)
+    return run(_trace, operator, method, key, request, chunk_size=chunk_size, mesh=mesh)
 
 
 def _trace(method: Method, sampler: Sampler, request: Request) -> jax.Array:

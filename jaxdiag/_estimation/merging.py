@@ -9,8 +9,8 @@ import numpy as np
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._estimation.result import NO_RUN, NUM_RUN_IDS, Estimate, from_summary
-from jaxdiag._sampling.pooling import as_one_run, weighted_mean
-from jaxdiag._sampling.summary import Kind, Summary, base_kind
+from jaxdiag._statistics.pooling import as_one_run, weighted_mean
+from jaxdiag._statistics.summary import Kind, Summary, base_kind
 
 
 def merge(*estimates: Estimate) -> Estimate:

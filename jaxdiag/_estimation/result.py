@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._estimation.confidence import interval, radius
-from jaxdiag._sampling.summary import Summary
+from jaxdiag._statistics.intervals import interval, radius
+from jaxdiag._statistics.summary import Summary
 
 # A stored format: the length of `run_ids`, and the value that pads it.
 NUM_RUN_IDS = 64

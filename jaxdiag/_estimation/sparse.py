@@ -7,8 +7,8 @@ import jax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
 from jaxdiag._sampling import probes
-from jaxdiag._sampling.summary import Kind, summarize
 from jaxdiag._sparsity.recovery import Guess, recover
+from jaxdiag._statistics.summary import Kind, summarize
 from jaxdiag._tracing import compiling, failures, linearity, linearizing, precision
 from jaxdiag._tracing.program import Program
 from jaxdiag.operators._operator import as_operator

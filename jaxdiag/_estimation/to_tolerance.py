@@ -10,14 +10,14 @@ from jax import lax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation import progress
-from jaxdiag._estimation.confidence import chance_beyond, radius, student_squared
 from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
 from jaxdiag._estimation.run import read_arguments, run
-from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.exact import exact_summary
 from jaxdiag._methods.protocol import Method, Request
-from jaxdiag._sampling.exact import exact_summary
+from jaxdiag._methods.sampling.hutchinson import Hutchinson
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sampling.summary import Kind, Summary, base_kind
+from jaxdiag._statistics.intervals import chance_beyond, radius, student_squared
+from jaxdiag._statistics.summary import Kind, Summary, base_kind
 
 
 def diag_to_tolerance(

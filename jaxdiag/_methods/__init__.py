@@ -1,1 +1,1 @@
-"""One file for each way to estimate a diagonal, behind the classes in `protocol`."""
+"""The ways to estimate a diagonal, by family, behind the classes in `protocol.py`."""

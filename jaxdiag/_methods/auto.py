@@ -18,18 +18,18 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._lowrank.factorizations import Basis
-from jaxdiag._lowrank.forecast import prefers_adjoint
-from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
-from jaxdiag._lowrank.nystrom import Overlaps
-from jaxdiag._lowrank.samples import nystrom_samples, xdiag_samples
-from jaxdiag._lowrank.sketch import Columns, Count, Sketch, Sketcher
-from jaxdiag._methods.auto_colored import AutoColors, AutoRoot
-from jaxdiag._methods.auto_factored import for_factor
-from jaxdiag._methods.auto_terms import AutoTerms
-from jaxdiag._methods.hutchinson import Hutchinson
+from jaxdiag._methods.factored import for_factor
 from jaxdiag._methods.known import Known
-from jaxdiag._methods.protocol import Deflating, Method, Request, round_size
+from jaxdiag._methods.loss_terms import AutoTerms
+from jaxdiag._methods.probing import routes
+from jaxdiag._methods.protocol import Method, Request, round_size
+from jaxdiag._methods.sampling.hutchinson import Hutchinson
+from jaxdiag._methods.sketching.factorizations import Basis
+from jaxdiag._methods.sketching.forecast import prefers_adjoint
+from jaxdiag._methods.sketching.growing import Deflating
+from jaxdiag._methods.sketching.leave_one_out import Deflated, Samples, pool
+from jaxdiag._methods.sketching.samples import nystrom_samples, xdiag_samples
+from jaxdiag._methods.sketching.sketch import Columns, Count, Overlaps, Sketch, Sketcher
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._operator import Operator
 from jaxdiag.operators._parts import has_neighbors
@@ -97,8 +97,7 @@ class Auto(Deflating):
         is_large = m < size or (request.has_tolerance and round_size(request) < min(size, m - size))
         is_wanted = is_large or (request.per_entry and round_size(request) < size)
         if factor and factor.root and is_wanted and m > 1:
-            (noise,) = factor.product.argument_specs
-            return AutoRoot.of(noise, operator.pattern, request, factor), operator.bare()
+            return routes.on_root(operator, factor, request), operator.bare()
         # To a tolerance in the 2-norm, a sketch that keeps growing does better than squares.
         if factor and (request.per_entry if request.has_tolerance else m < size):
             return for_factor(operator, factor, request)
@@ -115,8 +114,10 @@ class Auto(Deflating):
         is_psd = operator.psd if self.psd is None else self.psd
         bare = Auto._on_products(self, operator)
         adjoint = not is_psd and bool(bare.symmetric or bare.parts.adjoint)
-        options = self.psd is not False, adjoint
-        return AutoColors.of(operator.like, operator.pattern, request, *options, even=adjoint), bare
+        may_be_psd = self.psd is not False
+        return routes.on_matrix(
+            operator, request, may_be_psd=may_be_psd, uses_adjoint=adjoint
+        ), bare
 
     def _on_products(self, operator: Operator) -> Operator:
         if operator.symmetric or self.psd:

@@ -1,14 +1,17 @@
 """The exact diagonal, as a method."""
 
 import dataclasses
+from typing import Any
 
 import jax
 
+from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.protocol.method import Method
-from jaxdiag._sampling.exact import exact_diagonal, exact_summary
+from jaxdiag._methods.protocol import Method
+from jaxdiag._sampling.exact import exact_diagonal
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sampling.summary import Summary
+from jaxdiag._statistics import reductions
+from jaxdiag._statistics.summary import Summary, Trait, summarize_exact
 
 
 @jax.tree_util.register_dataclass
@@ -23,3 +26,11 @@ class Exact(Method):
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
         return exact_summary(sampler, squares=self.squares)
+
+
+def exact_summary(sampler: Sampler, already_spent: Any = 0, squares: bool = False) -> Summary:
+    diag, spent = exact_diagonal(sampler, squares), already_spent + trees.size(sampler.like)
+    summary = summarize_exact(diag, spent, 8 if squares else 1)
+    if sampler.reduction:
+        return reductions.of_entries(sampler.reduction, summary)
+    return summary.with_trait(Trait.NONNEGATIVE, squares)

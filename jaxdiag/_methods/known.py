@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._methods.protocol import Method
-from jaxdiag._sampling import reductions
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sampling.summary import Kind, Summary, Trait, summarize
+from jaxdiag._statistics import reductions
+from jaxdiag._statistics.summary import Kind, Summary, Trait, summarize
 from jaxdiag._tracing.program import Program
 
 

@@ -1,7 +1,7 @@
 """diag(F Fᴴ) as the squared row norms of the factor F, estimated by the mean of |Fg|².
 
 `RowNorms` selects one of three variants: plain Rademacher probes (`squares.py`), colored probes
-(`colored.py`), or the deflation of Epperly's XRowNorm (2025; `_lowrank/deflated_squares.py`).
+(`colored.py`), or the deflation of Epperly's XRowNorm (2025; `sketching/xrownorm.py`).
 
 https://arxiv.org/abs/2512.15929
 """
@@ -14,21 +14,21 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._lowrank import factorizations
-from jaxdiag._lowrank.deflated_squares import (
+from jaxdiag._methods.exact import Exact
+from jaxdiag._methods.probing.colored import Colored
+from jaxdiag._methods.protocol import Method, Request, Rounds, round_size
+from jaxdiag._methods.sampling.mean_square import MeanSquare
+from jaxdiag._methods.sketching import factorizations
+from jaxdiag._methods.sketching.sketch import Columns
+from jaxdiag._methods.sketching.xrownorm import (
     deflated_squares,
     from_symmetric_root,
     weighted,
     weighted_reduce,
 )
-from jaxdiag._lowrank.sketch import Columns
-from jaxdiag._methods.colored import Colored
-from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.protocol import Method, Request, Rounds, round_size
-from jaxdiag._methods.squares import MeanSquare
-from jaxdiag._sampling import reductions
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sampling.summary import Summary
+from jaxdiag._statistics import reductions
+from jaxdiag._statistics.summary import Summary
 from jaxdiag._tracing import linearizing
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators._operator import Operator

@@ -18,15 +18,15 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack, column_dots, matmul
-from jaxdiag._lowrank import factorizations
-from jaxdiag._lowrank.factorizations import Basis
-from jaxdiag._lowrank.leave_one_out import Deflated, Samples, pool
-from jaxdiag._lowrank.nystrom import Overlaps, downdate_vectors, downdated, nystrom
-from jaxdiag._lowrank.sketch import Columns, Count, Sketch, Sketcher
 from jaxdiag._methods.auto import Auto
-from jaxdiag._methods.protocol import Blending, Method, Request
-from jaxdiag._methods.xdiag import XDiag
-from jaxdiag._methods.xnysdiag import NOT_PSD, XNysDiag
+from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.sketching import factorizations
+from jaxdiag._methods.sketching.factorizations import Basis, downdate_vectors, downdated
+from jaxdiag._methods.sketching.leave_one_out import Deflated, Samples, pool
+from jaxdiag._methods.sketching.nystrom import nystrom
+from jaxdiag._methods.sketching.sketch import Columns, Count, Overlaps, Sketch, Sketcher
+from jaxdiag._methods.sketching.xdiag import XDiag
+from jaxdiag._methods.sketching.xnysdiag import NOT_PSD, XNysDiag
 from jaxdiag._tracing import failures
 from jaxdiag.operators._operator import Operator
 
@@ -64,12 +64,6 @@ class XNysTrace(XNysDiag):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class AutoTrace(Auto):
-    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
-        method, operator = super().prepare(operator, request)
-        if isinstance(method, Blending):
-            method = dataclasses.replace(method, for_trace=True)
-        return method, operator
-
     def _on_products(self, operator: Operator) -> Operator:
         return _without_adjoint(operator)
 

@@ -1,1 +1,1 @@
-"""Probes, the chunked loop over them, running moments and their pooling."""
+"""Probes, and the chunked loop over them."""

@@ -8,9 +8,9 @@ import jax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable, specs_of
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method
-from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._methods.sampling.hutchinson import Hutchinson
+from jaxdiag._methods.sampling.mean_square import MeanSquare
 from jaxdiag._tracing import linearizing
 from jaxdiag._tracing.program import trace
 from jaxdiag._transforms import replicas

@@ -24,7 +24,7 @@ from jaxdiag._curvature.parts import (
 from jaxdiag._curvature.per_example import Batch
 from jaxdiag._curvature.propagation import Budget
 from jaxdiag._estimation.fixed_budget import diag_estimate
-from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._methods.sampling.mean_square import MeanSquare
 from jaxdiag._sampling import probes
 from jaxdiag._tracing import compiling, failures, linearizing
 from jaxdiag._tracing.program import trace

@@ -14,8 +14,8 @@ from chex import Numeric
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method
+from jaxdiag._methods.sampling.hutchinson import Hutchinson
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim import _transformations as transformations

@@ -22,7 +22,7 @@ from jax import lax
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation.fixed_budget import diag_estimate
-from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._methods.sampling.mean_square import MeanSquare
 from jaxdiag._tracing.program import trace
 from jaxdiag.operators._operator import Operator
 

@@ -20,9 +20,9 @@ from chex import Numeric
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.hutchinson import Hutchinson
 from jaxdiag._methods.protocol import Method
-from jaxdiag._methods.squares import MeanSquare
+from jaxdiag._methods.sampling.hutchinson import Hutchinson
+from jaxdiag._methods.sampling.mean_square import MeanSquare
 from jaxdiag._transforms.estimator import Estimator
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments

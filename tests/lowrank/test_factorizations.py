@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxdiag._arrays import trees
-from jaxdiag._lowrank import factorizations
+from jaxdiag._methods.sketching import factorizations
 
 
 @settings(derandomize=True, deadline=None, database=None, max_examples=50)

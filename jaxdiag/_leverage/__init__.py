@@ -1,0 +1,1 @@
+"""A regression's leverages: the design, its hat matrix, and two estimators of the diagonal."""

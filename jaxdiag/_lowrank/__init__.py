@@ -1,1 +1,0 @@
-"""Sketches, and the leave-one-out formulas that deflate a probe by the other probes."""

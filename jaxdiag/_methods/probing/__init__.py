@@ -1,0 +1,1 @@
+"""Methods that draw one probe for each color, with their error bars and their blend."""

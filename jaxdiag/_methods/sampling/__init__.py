@@ -1,0 +1,1 @@
+"""Methods that average independent samples, and store no product."""

@@ -1,0 +1,39 @@
+"""Johnson–Lindenstrauss row-norm estimation: diag(B Bᴴ) ≈ the mean of |Bg|² over probes g.
+
+It is unbiased because E[g gᴴ] = I, and it needs no product with Bᴴ.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxdiag._arrays import trees
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._methods.protocol import Averaging
+from jaxdiag._sampling.probes import Probes
+from jaxdiag._sampling.sampler import Sampler
+from jaxdiag._statistics.summary import Kind, Summary, Trait, summarize_samples
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class MeanSquare(Averaging):
+    """The mean of |Bg|². B need not be square.
+
+    It is never negative, and every entry's relative standard deviation is at most √(2/m).
+    """
+
+    probes: Probes = dataclasses.field(default="rademacher", metadata={"static": True})
+
+    def diagonal(self, sampler: Sampler, m: int) -> PyTree:
+        return sampler.mean(lambda k: self.sample(sampler, k), m)
+
+    def sample(self, sampler: Sampler, index: jax.Array) -> PyTree:
+        return jax.tree.map(trees.abs_squared, sampler.matvec(sampler.probe(index)))
+
+    def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
+        return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian")
+
+    def of_entries(self, summary: Summary) -> Summary:
+        return summary.with_trait(Trait.NONNEGATIVE)

@@ -1,0 +1,1 @@
+"""What is known of an error: moments, pooling, reductions and intervals."""
