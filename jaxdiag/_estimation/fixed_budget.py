@@ -7,8 +7,9 @@ import jax
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
+from jaxdiag._estimation.result import Estimate, from_summary, with_rounding
 from jaxdiag._estimation.run import read_arguments, run
+from jaxdiag._estimation.stored_format import run_ids_of
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.protocol import Method, Request
 from jaxdiag._methods.sampling.hutchinson import Hutchinson

@@ -8,9 +8,11 @@ import numpy as np
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import mismatch
-from jaxdiag._estimation.result import NO_RUN, NUM_RUN_IDS, Estimate, from_summary
+from jaxdiag._estimation import stored_format
+from jaxdiag._estimation.result import Estimate, from_summary
+from jaxdiag._estimation.stored_format import NO_RUN, NUM_RUN_IDS
 from jaxdiag._statistics.pooling import as_one_run, weighted_mean
-from jaxdiag._statistics.summary import Kind, Summary, base_kind
+from jaxdiag._statistics.summary import Summary
 
 
 def merge(*estimates: Estimate) -> Estimate:
@@ -41,27 +43,29 @@ def merge(*estimates: Estimate) -> Estimate:
 @jax.jit
 def _merge_two(first: Estimate, second: Estimate) -> Estimate:
     a, b = _widened(first), _widened(second)
-    counts = a.num_matvecs.astype(a.error.dtype), b.num_matvecs.astype(a.error.dtype)
-    share = counts[1] / sum(counts)
-    share = jnp.where(
-        base_kind(a.kind) == Kind.EXACT.value,
-        0,
-        jnp.where(base_kind(b.kind) == Kind.EXACT.value, 1, share),
-    )
-    mean = weighted_mean(a, b, share)
-    are_means = (base_kind(a.kind) == Kind.MEAN.value) & (base_kind(b.kind) == Kind.MEAN.value)
-    merged = trees.select(are_means, as_one_run(a, b), mean)
+    products_a = a.num_matvecs.astype(a.error.dtype)
+    products_b = b.num_matvecs.astype(a.error.dtype)
+    share_of_b = products_b / (products_a + products_b)
+    are_sample_means = a.is_sample_mean & b.is_sample_mean
+    merged = trees.select(are_sample_means, as_one_run(a, b), weighted_mean(a, b, share_of_b))
 
-    ids = jnp.sort(jnp.concatenate([first.run_ids, second.run_ids]))
-    is_valid = ~jnp.any((ids[1:] == ids[:-1]) & (ids[1:] != NO_RUN))
-    is_valid &= (base_kind(a.kind) != Kind.BIASED.value) & (base_kind(b.kind) != Kind.BIASED.value)
-    diag, stderr, error = trees.nan_unless(is_valid, merged[:3])
+    # An exact diagonal takes all the weight.
+    exact = trees.select(a.is_exact, a, b)._replace(num_matvecs=merged.num_matvecs)
+    merged = trees.select(a.is_exact | b.is_exact, exact, merged)
+
+    # Under `jit`, these two mistakes could not raise an error.
+    run_ids = jnp.sort(jnp.concatenate([first.run_ids, second.run_ids]))
+    repeats_a_key = jnp.any((run_ids[1:] == run_ids[:-1]) & (run_ids[1:] != NO_RUN))
+    is_valid = ~(repeats_a_key | a.has_unknown_bias | b.has_unknown_bias)
+    diag, stderr, error = trees.nan_unless(is_valid, (merged.diag, merged.stderr, merged.error))
     merged = merged._replace(diag=diag, stderr=stderr, error=error)
-    return from_summary(merged, first.diag, ids[:NUM_RUN_IDS], first.converged & second.converged)
+
+    converged = first.converged & second.converged
+    return from_summary(merged, first.diag, run_ids[:NUM_RUN_IDS], converged)
 
 
 def _widened(estimate: Estimate) -> Summary:
-    summary = Summary(*(getattr(estimate, name) for name in Summary._fields))
+    summary = stored_format.unpack(estimate)
     return summary._replace(diag=trees.widen(summary.diag), stderr=trees.widen(summary.stderr))
 
 
@@ -80,9 +84,9 @@ def _check_match(estimates: tuple[Estimate, ...]) -> None:
                 "merge(*(jax.tree.map(lambda x: x[i], batch) for i in range(count)))."
             )
         difference = mismatch(estimates[0].diag, estimate.diag)
-        dtypes = [[x.dtype.name for x in jax.tree.leaves(e.diag)] for e in (estimate, estimates[0])]
-        if difference is None and dtypes[0] != dtypes[1]:
-            difference = f"dtypes {dtypes[0]} where {dtypes[1]} are expected"
+        dtypes, expected_dtypes = _dtype_names(estimate), _dtype_names(estimates[0])
+        if difference is None and dtypes != expected_dtypes:
+            difference = f"dtypes {dtypes} where {expected_dtypes} are expected"
         if difference is not None:
             raise ValueError(
                 f"`estimates[{i}]` does not match the first: its diagonal has {difference}. "
@@ -90,10 +94,14 @@ def _check_match(estimates: tuple[Estimate, ...]) -> None:
             )
 
 
+def _dtype_names(estimate: Estimate) -> list[str]:
+    return [leaf.dtype.name for leaf in jax.tree.leaves(estimate.diag)]
+
+
 def _check_independent_and_unbiased(estimates: tuple[Estimate, ...]) -> None:
     seen: set[int] = set()
     for i, estimate in enumerate(estimates):
-        if base_kind(int(estimate.kind)) == Kind.BIASED:
+        if stored_format.flags_of(np.asarray(estimate.kind))["has_unknown_bias"]:
             raise ValueError(
                 f"`estimates[{i}]` is a MedianOfMeans, whose bias would survive the merge. "
                 "Run it once with the whole budget, or merge Hutchinson estimates."

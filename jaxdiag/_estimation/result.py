@@ -8,12 +8,9 @@ import numpy as np
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._statistics.intervals import interval, radius
+from jaxdiag._estimation import stored_format
+from jaxdiag._statistics import intervals
 from jaxdiag._statistics.summary import Summary
-
-# A stored format: the length of `run_ids`, and the value that pads it.
-NUM_RUN_IDS = 64
-NO_RUN = np.uint32(2**32 - 1)
 
 
 class Estimate(NamedTuple):
@@ -36,18 +33,19 @@ class Estimate(NamedTuple):
         0.10 0.24
     """
 
-    # A stored format: the fields' names, order and meaning must not change.
+    # Checkpoints hold these fields, so their names and order must not change. `stored_format.py`
+    # says what they mean.
     diag: PyTree
     stderr: PyTree
     error: jax.Array
     num_matvecs: jax.Array
     converged: jax.Array
-    error_dof: jax.Array  # over how many directions the error spreads, at least
-    variance_dof: jax.Array  # the degrees of freedom behind each standard error
-    blind_chance: jax.Array  # that the samples show no spread although there is an error
-    rounding: jax.Array  # the 2-norm of the error that the samples do not show, such as rounding
-    kind: jax.Array  # a `Kind`, plus `Trait`s
-    run_ids: jax.Array  # the least hashes of the keys behind the estimate, sorted
+    error_dof: jax.Array
+    variance_dof: jax.Array
+    blind_chance: jax.Array
+    rounding: jax.Array
+    kind: jax.Array
+    run_ids: jax.Array
 
     def bound(self, delta: float | jax.Array = 0.05) -> jax.Array:
         r"""A 2-norm radius around `diag` that holds the truth with probability about $1-\delta$.
@@ -57,7 +55,8 @@ class Estimate(NamedTuple):
         is checked by simulation, not proven. It is infinite where too few probes were drawn.
         """
         checks.probability(delta, "delta")
-        return radius(self, delta)
+        # Without the trees, one compiled function serves estimates of every shape.
+        return _radius(self._replace(diag=None, stderr=None), delta)
 
     def interval(self, delta: float | jax.Array = 0.05) -> tuple[PyTree, PyTree]:
         r"""`(low, high)`: each entry lies between the two with probability about $1-\delta$.
@@ -67,7 +66,7 @@ class Estimate(NamedTuple):
         entry, the two are a square's corners.
         """
         checks.probability(delta, "delta")
-        return interval(self, delta)
+        return _interval(self, delta)
 
     def __repr__(self) -> str:
         fields = [f"{name}={_show(getattr(self, name))}" for name in self._fields[:5]]
@@ -78,61 +77,73 @@ class Estimate(NamedTuple):
 Estimate.__module__ = "jaxdiag"
 
 
+@jax.jit
+def _radius(estimate: Estimate, delta: Any) -> jax.Array:
+    summary = stored_format.unpack(estimate)
+    return intervals.radius(summary, delta, summary.norm_dof)
+
+
+@jax.jit
+def _interval(estimate: Estimate, delta: Any) -> tuple[PyTree, PyTree]:
+    return intervals.interval(stored_format.unpack(estimate), delta)
+
+
 def with_rounding(summary: Summary, result_specs: PyTree) -> Summary:
     """`summary`, allowing for the cast of its diagonal to a low precision."""
 
-    def lost(leaf: jax.Array, spec: Any) -> jax.Array | None:
+    def cast_error(leaf: jax.Array, spec: Any) -> jax.Array | None:
         info = jnp.finfo(trees.inexact_dtype(spec.dtype))
         if info.bits >= 32:
             return None
         underflow = jnp.minimum(jnp.abs(leaf), float(info.smallest_subnormal) / 2)
         return jnp.maximum(jnp.abs(leaf) * float(info.eps / 2), underflow)
 
-    extra = trees.norm(jax.tree.map(lost, summary.diag, result_specs))
+    extra = trees.norm(jax.tree.map(cast_error, summary.diag, result_specs))
     return summary._replace(rounding=summary.rounding + extra.astype(summary.rounding.dtype))
 
 
-def from_summary(summary: Summary, like: PyTree, run_ids: jax.Array, met: Any = True) -> Estimate:
-    """The estimate that users see, in the dtypes of `like`."""
+def from_summary(
+    summary: Summary, like: PyTree, run_ids: jax.Array, is_met: Any = True
+) -> Estimate:
+    """The estimate that users see, in the dtypes of `like`. `is_met` is that of any tolerance."""
 
     def cast(leaf: jax.Array, spec: Any) -> jax.Array:
         dtype = trees.inexact_dtype(spec.dtype)
-        return leaf.astype(dtype if trees.is_complex(leaf) else jnp.finfo(dtype).dtype)
+        if trees.is_complex(leaf):
+            return leaf.astype(dtype)
+        return leaf.astype(jnp.finfo(dtype).dtype)
 
-    diag, stderr = (jax.tree.map(cast, tree, like) for tree in (summary.diag, summary.stderr))
+    diag = jax.tree.map(cast, summary.diag, like)
+    stderr = jax.tree.map(cast, summary.stderr, like)
+    fields = stored_format.pack(summary._replace(diag=diag, stderr=stderr))
+
     # The two norms vouch for every entry that no cast can have overflowed.
-    narrowed = [leaf for leaf in jax.tree.leaves((diag, stderr)) if leaf.dtype.itemsize < 4]
-    converged = met & trees.all_finite((narrowed, summary.error, summary.rounding))
-    fields = summary._replace(diag=diag, stderr=stderr)._asdict()
-    return Estimate(**fields, converged=converged, run_ids=run_ids)
+    narrow_leaves = [leaf for leaf in jax.tree.leaves((diag, stderr)) if leaf.dtype.itemsize < 4]
+    is_finite = trees.all_finite((narrow_leaves, fields["error"], fields["rounding"]))
+    return Estimate(**fields, converged=is_met & is_finite, run_ids=run_ids)
 
 
-def run_ids_of(key: jax.Array) -> jax.Array:
-    """A hash of a threefry key. Stored estimates hold these, so it must not change."""
-    key, _ = jax.lax.scan(
-        lambda key, i: (jax.random.fold_in(key, i), None), key, np.array([NO_RUN, 0], np.uint32)
-    )
-    words = jax.random.key_data(key)
-    run = (words[0] ^ words[1]) >> 1
-    return jnp.where(np.arange(NUM_RUN_IDS) == 0, run, NO_RUN)
+class _Unquoted(str):
+    """Text that the `repr` of a container shows without quotes."""
+
+    __repr__ = str.__str__
 
 
 def _show(tree: PyTree) -> str:
-    class Shown(str):
-        __repr__ = str.__str__
-
-    def show(leaf: Any) -> Shown:
-        is_local = getattr(leaf, "is_fully_addressable", True) if _is_concrete(leaf) else False
-        if not is_local:
-            return Shown(repr(leaf))
-        if leaf.ndim > 1:
-            return Shown(f"{leaf.dtype}{list(leaf.shape)}")
-        styles: Any = dict.fromkeys(("float_kind", "complex_kind"), "{:.4g}".format)
-        values = np.asarray(leaf, np.float32 if leaf.dtype == jnp.bfloat16 else None)
-        return Shown(np.array2string(values, threshold=8, formatter=styles))
-
-    return repr(jax.tree.map(show, tree))
+    return repr(jax.tree.map(lambda leaf: _Unquoted(_show_leaf(leaf)), tree))
 
 
-def _is_concrete(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array | np.ndarray | np.generic) and not trees.is_traced(leaf)
+def _show_leaf(leaf: Any) -> str:
+    is_concrete = isinstance(leaf, jax.Array | np.ndarray | np.generic) and not trees.is_traced(
+        leaf
+    )
+    if not (is_concrete and getattr(leaf, "is_fully_addressable", True)):
+        return repr(leaf)
+    if leaf.ndim > 1:
+        return f"{leaf.dtype}{list(leaf.shape)}"
+    values = np.asarray(leaf)
+    if values.dtype == jnp.bfloat16:
+        # NumPy's formatter does not count it among the floats.
+        values = values.astype(np.float32)
+    styles: Any = dict.fromkeys(("float_kind", "complex_kind"), "{:.4g}".format)
+    return np.array2string(values, threshold=8, formatter=styles)

@@ -3,12 +3,14 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
-from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
+from jaxdiag._estimation.result import Estimate, from_summary, with_rounding
+from jaxdiag._estimation.stored_format import run_ids_of
 from jaxdiag._sampling import probes
 from jaxdiag._sparsity.recovery import Guess, recover
-from jaxdiag._statistics.summary import Kind, summarize
+from jaxdiag._statistics.summary import summarize
 from jaxdiag._tracing import compiling, failures, linearity, linearizing, precision
 from jaxdiag._tracing.program import Program
 from jaxdiag.operators._operator import as_operator
@@ -84,6 +86,7 @@ def _recover(
     found = recover(product, guess, key, budget=budget)
     # 0, or NaN where the entry is.
     stderr = jax.tree.map(lambda leaf: 0 * abs(leaf), found.diagonal)
-    summary = summarize(found.diagonal, stderr, found.num_products, Kind.EXACT, variance_dof=1e9)
+    summary = summarize(found.diagonal, stderr, found.num_products, variance_dof=jnp.inf)
+    summary = summary._replace(is_exact=True)
     specs = product.result_specs
     return from_summary(with_rounding(summary, specs), specs, run_ids_of(key)), found.is_linear

@@ -10,14 +10,15 @@ from jax import lax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation import progress
-from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of, with_rounding
+from jaxdiag._estimation.result import Estimate, from_summary, with_rounding
 from jaxdiag._estimation.run import read_arguments, run
+from jaxdiag._estimation.stored_format import run_ids_of
 from jaxdiag._methods.exact import exact_summary
 from jaxdiag._methods.protocol import Method, Request
 from jaxdiag._methods.sampling.hutchinson import Hutchinson
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics.intervals import chance_beyond, radius, student_squared
-from jaxdiag._statistics.summary import Kind, Summary, base_kind
+from jaxdiag._statistics.summary import Summary
 
 
 def diag_to_tolerance(
@@ -105,8 +106,8 @@ def _to_tolerance(
         return summary, meets(summary, goal) & is_sane
 
     def can_improve(summary: Summary, is_met: jax.Array) -> jax.Array:
-        is_exact = base_kind(summary.kind) == Kind.EXACT.value
-        return ~is_met & ~is_exact & jnp.isfinite(summary.error + summary.rounding)
+        is_finite = jnp.isfinite(summary.error + summary.systematic_error)
+        return ~is_met & ~summary.is_exact & is_finite
 
     plan = method.refinement(sampler, request.budget)
     verdict: Any = (plan.summary, False) if plan.is_blank else check_convergence(plan.summary)
@@ -136,18 +137,16 @@ def _to_tolerance(
 
 def _norm_meets(summary: Summary, goal: _Goal) -> jax.Array:
     # A loop tends to stop where the spread happens to look small, so it trusts the spread less.
-    summary = summary._replace(variance_dof=jnp.maximum(summary.variance_dof / 2, 1))
+    dof = jnp.maximum(summary.norm_dof / 2, 1)
     dtype = summary.error.dtype
     share = (summary.error_dof**-0.5).astype(dtype)
     # The error lengthens the diagonal: by Pythagoras, and by its part along the diagonal itself.
     length = trees.norm(summary.diag)
     relative = summary.error / jnp.where(length > 0, length, 1)
-    along = (
-        jnp.sqrt(student_squared(goal.delta, summary.variance_dof).astype(dtype) * share) * relative
-    )
+    along = jnp.sqrt(student_squared(goal.delta, dof).astype(dtype) * share) * relative
     least_length = length * jnp.maximum(trees.sqrt(1 - relative**2 * (1 - share)) - along, 0)
     tolerance = jnp.asarray(goal.atol, dtype) + jnp.asarray(goal.rtol, dtype) * least_length
-    return radius(summary, goal.delta) <= tolerance
+    return radius(summary, goal.delta, dof) <= tolerance
 
 
 def _entries_meet(summary: Summary, goal: _Goal) -> jax.Array:

@@ -6,15 +6,15 @@ import jax
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._estimation.result import Estimate, from_summary, run_ids_of
+from jaxdiag._estimation.result import Estimate, from_summary
 from jaxdiag._estimation.run import run
+from jaxdiag._estimation.stored_format import run_ids_of
 from jaxdiag._leverage import hat_matrix
 from jaxdiag._leverage.design import stacked_design
 from jaxdiag._leverage.estimators import ExactLeverages, RandomizedLeverages
 from jaxdiag._leverage.least_squares import Limits
 from jaxdiag._methods.protocol import Request
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._statistics.summary import Trait
 from jaxdiag._tracing import failures
 from jaxdiag.operators._operator import Operator
 
@@ -104,7 +104,7 @@ def leverage(
 
 def _leverage(method: Any, sampler: Sampler, request: Request) -> tuple[Estimate, jax.Array]:
     summary, is_rank_clear = method.summary(sampler, request.budget)
-    summary = summary.with_trait(Trait.NONNEGATIVE).with_trait(Trait.AT_MOST_ONE)
+    summary = summary._replace(is_nonnegative=True, is_at_most_one=True)
     estimate = from_summary(summary, summary.diag, run_ids_of(sampler.key))
     # A NaN has a warning of its own.
     return estimate, is_rank_clear | ~estimate.converged

@@ -22,7 +22,7 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._leverage import hat_matrix
 from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._statistics.summary import Kind, Summary, summarize_exact, summarize_samples
+from jaxdiag._statistics.summary import Summary, summarize_exact, summarize_samples
 from jaxdiag._tracing.program import Program
 
 # If 1 − `known` is below this many eps, cancellation has ruined it, and p + q is used instead.
@@ -77,7 +77,7 @@ class RandomizedLeverages(_Leverages):
         means = sampler.mean(term, m)
         diag, stderr = trees.unzip(entry, self.known, *means)
         rounding = _ROUNDING_UNITS * trees.eps(diag) * trees.norm(diag)
-        summary = summarize_samples(diag, stderr, m, m, Kind.UNBIASED, "gaussian")
+        summary = summarize_samples(diag, stderr, m, m, "gaussian")
         is_rank_clear = self.is_rank_clear is None or self.is_rank_clear()
         return summary._replace(rounding=rounding), is_rank_clear
 

@@ -11,7 +11,7 @@ from jaxdiag._methods.protocol import Method
 from jaxdiag._sampling.exact import exact_diagonal
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.summary import Summary, Trait, summarize_exact
+from jaxdiag._statistics.summary import Summary, summarize_exact
 
 
 @jax.tree_util.register_dataclass
@@ -33,4 +33,4 @@ def exact_summary(sampler: Sampler, already_spent: Any = 0, squares: bool = Fals
     summary = summarize_exact(diag, spent, 8 if squares else 1)
     if sampler.reduction:
         return reductions.of_entries(sampler.reduction, summary)
-    return summary.with_trait(Trait.NONNEGATIVE, squares)
+    return summary._replace(is_nonnegative=squares)

@@ -21,8 +21,7 @@ from jaxdiag._methods.sketching.leave_one_out import pool
 from jaxdiag._methods.sketching.samples import nystrom_samples
 from jaxdiag._methods.sketching.sketch import Columns
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._statistics.pooling import common_traits
-from jaxdiag._statistics.summary import Kind, Summary
+from jaxdiag._statistics.summary import Summary
 from jaxdiag._tracing import batching
 from jaxdiag.operators._operator import Operator
 from jaxdiag.operators._parts import Factor
@@ -89,7 +88,7 @@ class AutoFactor(Rounds):
             summary = self.squares.summary(noise, self.size - block)
             return summary.in_types(sampler.reported_specs)._replace(
                 num_matvecs=jnp.int32(self.size),
-                kind=Kind.UNBIASED.value | common_traits(summary.kind, summary.kind),
+                is_sample_mean=False,
             )
 
         return batching.cond(

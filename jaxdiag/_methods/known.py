@@ -9,7 +9,7 @@ from jaxdiag._arrays import trees
 from jaxdiag._methods.protocol import Method
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.summary import Kind, Summary, Trait, summarize
+from jaxdiag._statistics.summary import Summary, summarize
 from jaxdiag._tracing.program import Program
 
 
@@ -22,9 +22,9 @@ class Known(Method):
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
         diag, errors = self.result()
-        summary = summarize(diag, trees.zeros(errors), m, Kind.UNBIASED, variance_dof=1e9)
+        summary = summarize(diag, trees.zeros(errors), m, variance_dof=jnp.inf)
         if (reduction := sampler.reduction) is None:
-            return summary.with_trait(Trait.NONNEGATIVE).with_bias(errors)
+            return summary._replace(is_nonnegative=True).with_bias(errors)
         # Rounding errors may all have one sign, or not.
         common = jax.tree.map(jnp.abs, reductions.apply(reduction, errors))
         errors = jax.tree.map(jnp.maximum, common, reductions.if_independent(reduction, errors))

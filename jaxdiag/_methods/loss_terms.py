@@ -17,7 +17,7 @@ from jaxdiag._curvature.propagation import Budget
 from jaxdiag._methods.protocol import Method, Refinement, Request, Rounds, round_size
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import pooling, reductions
-from jaxdiag._statistics.summary import Kind, Summary, summarize, summarize_exact
+from jaxdiag._statistics.summary import Summary, summarize, summarize_exact
 from jaxdiag._tracing import staging
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators._operator import Operator
@@ -90,9 +90,7 @@ class AutoTerms(Rounds):
         deviations = trees.divide(deviations, (count * (count - 1)) ** 0.5)
         stderr = reductions.lengths(deviations)
         diag, dof, units = trees.add(exact, mean), count - 1, _ROUNDING_UNITS
-        summary = summarize(
-            diag, stderr, self.size, Kind.UNBIASED, variance_dof=dof, rounding_units=units
-        )
+        summary = summarize(diag, stderr, self.size, variance_dof=dof, rounding_units=units)
         if reduction:
             reduced = jax.vmap(lambda x: reductions.apply(reduction, x))(deviations)
             return reductions.of_entries(reduction, summary, reductions.lengths(reduced))

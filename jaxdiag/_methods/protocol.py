@@ -195,7 +195,7 @@ class Rounds(Method):
 
     def add_round(self, pool: Any, sampler: Sampler) -> Any:
         """`pool` with one more round, whose probes no earlier round has used."""
-        return pool.add(self.one_round(sampler, pool.done * self.size))
+        return pool.add(self.one_round(sampler, pool.num_rounds * self.size))
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
         num_rounds = m // self.size

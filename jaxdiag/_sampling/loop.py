@@ -17,7 +17,7 @@ from jaxdiag._tracing.xla import backends
 from jaxdiag._tracing.xla.backends import Backend
 
 # A function of a probe's index.
-Term = Callable[[jax.Array], PyTree]
+OfIndex = Callable[[jax.Array], PyTree]
 
 # Longer sums use Kahan's compensation, or float32 would drift by more than the sampling error.
 _LONGEST_PLAIN_SUM = 256
@@ -38,10 +38,10 @@ class Loop:
         """With a `mesh`, its devices share the indices. The loop must run inside `shard_map`."""
         self.backend, self._accelerator, self.mesh = cpu, accelerator or cpu, mesh
 
-    def mean(self, term: Term, count: int) -> PyTree:
+    def mean(self, term: OfIndex, count: int) -> PyTree:
         return trees.divide(self.sum(term, count), count)
 
-    def sum(self, term: Term, count: int, start: Any = 0, *, disjoint: bool = False) -> PyTree:
+    def sum(self, term: OfIndex, count: int, start: Any = 0, *, disjoint: bool = False) -> PyTree:
         """The sum of `term(i)` for `count` indices from `start`.
 
         `disjoint` promises that no entry is nonzero in two terms, so that nothing is rounded.
@@ -49,7 +49,7 @@ class Loop:
         total = self.per_backend(lambda loop: loop._own_sum(term, count, start, disjoint), count)
         return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
 
-    def map(self, term: Term, count: int, start: Any = 0) -> PyTree:
+    def map(self, term: OfIndex, count: int, start: Any = 0) -> PyTree:
         """`term(i)` for `count` indices from `start`, stacked along a new first axis."""
         return self.map_over(term, start + jnp.arange(count, dtype=jnp.int32))
 
@@ -73,7 +73,7 @@ class Loop:
         both = self.backend, self._accelerator
         return Loop(*(b._replace(chunk_size=resize(b.chunk_size)) for b in both))  # type: ignore[arg-type]
 
-    def _own_sum(self, term: Term, count: int, start: Any, disjoint: bool) -> PyTree:
+    def _own_sum(self, term: OfIndex, count: int, start: Any, disjoint: bool) -> PyTree:
         """This device's part of the sum."""
         if self.mesh is None:
             return _chunked_sum(self.backend, term, count, start, disjoint)
@@ -105,7 +105,7 @@ class Loop:
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], dealt)
 
 
-def _chunked_sum(backend: Backend, term: Term, count: int, start: Any, disjoint: bool) -> PyTree:
+def _chunked_sum(backend: Backend, term: OfIndex, count: int, start: Any, disjoint: bool) -> PyTree:
     size = even_chunk_size(count, backend.chunk_size)
     steps, leftover = divmod(count, size)
     start = jnp.asarray(start, jnp.int32)

@@ -5,7 +5,7 @@ from the first samples, nothing cancels. Unlike Welford's update these are plain
 reduction joins any number of devices, and a gradient stores nothing.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,62 +13,83 @@ from jax import lax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._sampling.loop import Loop, Term, even_chunk_size
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._sampling.loop import Loop, OfIndex, even_chunk_size
 from jaxdiag._statistics import reductions
 from jaxdiag._tracing.program import Program
 from jaxdiag._tracing.xla import fusion
 
-# Samples are scaled to about 2 to this power before they are squared. That leaves room above for
-# outliers, and far more below for entries that are much smaller than the largest.
+# Samples are scaled to about 2 to this power before they are squared. Float32 can square numbers
+# from 2⁻⁶³ to 2⁶⁴. That leaves 44 bits above for outliers and long sums, and 83 below for entries
+# that are much smaller than the largest.
 SCALED_EXPONENT = 20
 
 
 class Moments(NamedTuple):
-    shift: PyTree
-    scale: PyTree  # a power of two for each leaf
-    sums: tuple[PyTree, PyTree]  # of (x − shift)·scale, and of its squared magnitude
+    """Running sums of the samples x, or of their reduction."""
+
+    shift: Vector
+    # A power of two for each leaf.
+    scale: Vector
+    # The sums of (x − shift)·scale, and of its squared magnitude.
+    sums: tuple[Vector, Vector]
     num_samples: jax.Array
 
     @classmethod
-    def gather(cls, loop: Loop, sample: Term, count: int, reduction: Program | None) -> Self:
-        """The moments of `reduction` of the first `count` samples."""
+    def gather(cls, loop: Loop, sample: OfIndex, count: int, reduction: Program | None) -> Self:
+        """The moments of the first `count` samples."""
         # The shift comes from a whole chunk, unless every device would repeat that chunk, or it
         # would otherwise never be stored.
-        is_costly = loop.mesh is not None or loop.backend.one_pass
-        size = 1 if is_costly else even_chunk_size(count, loop.backend.chunk_size)
-        head = loop.local().map(lambda i: reductions.apply(reduction, sample(i)), size)
-        total = jax.tree.map(loop.backend.sum_chunk, head)
-        shift = lax.stop_gradient(trees.divide(total, size))
-        scale = jax.tree.map(lambda leaf: trees.unit_scale(leaf, SCALED_EXPONENT), head)
-        terms = jax.vmap(lambda x: _terms(x, shift, scale))(head)
-        moments = cls(shift, scale, jax.tree.map(loop.backend.sum_chunk, terms), jnp.int32(size))
-        return moments.extend(loop, sample, count - size, reduction) if count > size else moments
+        if loop.mesh is not None or loop.backend.one_pass:
+            pilot_size = 1
+        else:
+            pilot_size = even_chunk_size(count, loop.backend.chunk_size)
+        pilot = Vector(
+            loop.local().map(lambda i: reductions.apply(reduction, sample(i)), pilot_size)
+        )
+        shift = lax.stop_gradient(pilot.map(loop.backend.sum_chunk) / pilot_size)
+        scale = pilot.map(lambda leaf: trees.unit_scale(leaf, SCALED_EXPONENT))
 
-    def extend(self, loop: Loop, sample: Term, count: int, reduction: Program | None) -> Self:
+        terms = jax.vmap(lambda x: _deviation_and_square(x, shift, scale))(pilot)
+        sums = jax.tree.map(loop.backend.sum_chunk, terms)
+        moments = cls(shift, scale, sums, jnp.int32(pilot_size))
+        if count == pilot_size:
+            return moments
+        return moments.extend(loop, sample, count - pilot_size, reduction)
+
+    def extend(self, loop: Loop, sample: OfIndex, count: int, reduction: Program | None) -> Self:
         """These moments with the next `count` samples."""
 
-        def terms(index: jax.Array) -> tuple[PyTree, PyTree]:
-            return _terms(reductions.apply(reduction, sample(index)), self.shift, self.scale)
+        def terms(index: jax.Array) -> tuple[Vector, Vector]:
+            x = Vector(reductions.apply(reduction, sample(index)))
+            return _deviation_and_square(x, self.shift, self.scale)
 
-        def add_up(term: Term) -> PyTree:
+        def add_up(term: OfIndex) -> PyTree:
             return loop.sum(term, count, self.num_samples)
 
-        is_fused = loop.backend.one_pass and reduction is None
-        more = fusion.sum_pairs(add_up, terms, self.shift) if is_fused else add_up(terms)
-        return self._replace(sums=trees.add(self.sums, more), num_samples=self.num_samples + count)
+        if loop.backend.one_pass and reduction is None:
+            new_sums = fusion.sum_pairs(add_up, terms, self.shift)
+        else:
+            new_sums = add_up(terms)
+        sums = trees.add(self.sums, new_sums)
+        return self._replace(sums=sums, num_samples=self.num_samples + count)
 
     def mean_and_stderr(self, reduction: Program | None) -> tuple[PyTree, PyTree]:
-        offset, mean_square = trees.divide(self.sums, self.num_samples)
+        """`reduction` has been applied to each sample already."""
+        deviations, squares = self.sums
+        offset = deviations / self.num_samples
+        mean_square = squares / self.num_samples
+        variance = (mean_square - offset.abs_squared()) / (self.num_samples - 1)
 
-        def stderr(offset: jax.Array, mean_square: jax.Array, scale: Any) -> jax.Array:
-            variance = trees.divide(mean_square - trees.abs_squared(offset), self.num_samples - 1)
+        def root(variance: jax.Array, mean_square: jax.Array, offset: jax.Array) -> jax.Array:
             # Where the squares underflowed, the distance from the shift stands in for the spread.
-            return jnp.where(mean_square == 0, jnp.abs(offset), trees.sqrt(variance)) / scale
+            return jnp.where(mean_square == 0, jnp.abs(offset), trees.sqrt(variance))
 
-        mean = trees.add(self.shift, jax.tree.map(trees.divide, offset, self.scale))
-        return mean, jax.tree.map(stderr, offset, mean_square, self.scale)
+        mean = self.shift + offset / self.scale
+        stderr = variance.map(root, mean_square, offset) / self.scale
+        return mean.tree, stderr.tree
 
 
-def _terms(sample: PyTree, shift: PyTree, scale: PyTree) -> tuple[PyTree, PyTree]:
-    deviation = jax.tree.map(trees.multiply, trees.subtract(sample, shift), scale)
-    return deviation, jax.tree.map(trees.abs_squared, deviation)
+def _deviation_and_square(x: Vector, shift: Vector, scale: Vector) -> tuple[Vector, Vector]:
+    deviation = (x - shift) * scale
+    return deviation, deviation.abs_squared()

@@ -1,151 +1,193 @@
-"""Pools independent estimates of one diagonal: a weighted mean, and the scatter around it.
+"""Combines independent estimates: their weighted mean, their sum, and a pool of equal rounds.
 
-The scatter is the root of the summed squared deviations. Two groups' scatters combine by the
-pairwise update of Chan, Golub and LeVeque: S² = Sₐ² + S_b² + mn/(m + n) · |meanₐ − mean_b|².
+The scatter of a group is the root of its summed squared deviations. Two groups' scatters combine
+by the pairwise update of Chan, Golub and LeVeque:
+
+    S² = Sₐ² + S_b² + mn/(m + n) · |meanₐ − mean_b|²
+
+Errors are added with `hypot`, and never squared, so that they may be in any units.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._statistics.summary import Kind, Summary, Trait, base_kind, has, summarize, unknown
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._statistics.summary import Summary, summarize, unknown
+
+# The rounding of a mean of colored rounds, in eps. It is what `intervals.py` allows each entry.
+COLORED_ROUNDING_UNITS = 8
 
 
 def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
     """The mean of two independent estimates, in which `b` has the weight `share`."""
+    bias_fraction_a, bias_fraction_b = _bias_fraction(a), _bias_fraction(b)
 
-    def blend(fn: Any, x: PyTree, y: PyTree) -> PyTree:
-        return jax.tree.map(fn, trees.multiply(x, 1 - share), trees.multiply(y, share))
+    def mean_of(x: PyTree, y: PyTree) -> PyTree:
+        return ((1 - share) * Vector(x) + share * Vector(y)).tree
 
-    def worse(fn: Any, x: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.where(share == 0, x, jnp.where(share == 1, y, fn(x, y)))
+    def stderr_of(x: PyTree, y: PyTree) -> PyTree:
+        """The noise in two standard errors adds in squares, but their biases add as they are."""
+        part_a, part_b = (1 - share) * Vector(x), share * Vector(y)
+        noise_a = jnp.sqrt(1 - bias_fraction_a**2) * part_a
+        noise_b = jnp.sqrt(1 - bias_fraction_b**2) * part_b
+        bias = bias_fraction_a * part_a + bias_fraction_b * part_b
+        return _hypot(_hypot(noise_a, noise_b), bias).tree
 
-    def pooled(x: PyTree, y: PyTree) -> PyTree:
-        """Standard errors add in squares, but the biases in them add as they are."""
-        (noise_a, bias_a), (noise_b, bias_b) = _noise_and_bias(a, x), _noise_and_bias(b, y)
-        noise, bias = blend(jnp.hypot, noise_a, noise_b), blend(jnp.add, bias_a, bias_b)
-        return jax.tree.map(jnp.hypot, noise, bias)
-
+    # The mean can be trusted as far as the worse of the two.
     return Summary(
-        diag=blend(jnp.add, a.diag, b.diag),
-        stderr=pooled(a.stderr, b.stderr),
-        error=pooled(a.error, b.error),
+        diag=mean_of(a.diag, b.diag),
+        stderr=stderr_of(a.stderr, b.stderr),
+        error=stderr_of(a.error, b.error),
         num_matvecs=a.num_matvecs + b.num_matvecs,
-        error_dof=worse(jnp.minimum, a.error_dof, b.error_dof),
-        variance_dof=worse(jnp.minimum, a.variance_dof, b.variance_dof),
-        blind_chance=worse(jnp.maximum, a.blind_chance, b.blind_chance),
-        rounding=blend(jnp.add, a.rounding, b.rounding),
-        kind=worse(lambda x, y: Kind.UNBIASED.value | common_traits(x, y), a.kind, b.kind),
+        error_dof=jnp.minimum(a.error_dof, b.error_dof),
+        variance_dof=jnp.minimum(a.variance_dof, b.variance_dof),
+        blind_chance=jnp.maximum(a.blind_chance, b.blind_chance),
+        rounding=mean_of(a.rounding, b.rounding),
+        bias=mean_of(a.bias, b.bias),
+        unseen_error=mean_of(a.unseen_error, b.unseen_error),
+        is_exact=a.is_exact & b.is_exact,
+        has_bias=a.has_bias | b.has_bias,
+        is_colored=a.is_colored | b.is_colored,
+        is_reduced=a.is_reduced | b.is_reduced,
+        is_nonnegative=a.is_nonnegative & b.is_nonnegative,
+        is_at_most_one=a.is_at_most_one & b.is_at_most_one,
     )
 
 
-def _noise_and_bias(summary: Summary, stderr: PyTree) -> tuple[PyTree, PyTree]:
-    ratio = jnp.minimum(summary.rounding * trees.reciprocal(summary.error), 1)
-    ratio = jax.lax.stop_gradient(jnp.where(has(summary.kind, Trait.HAS_BIAS), ratio, 0))
-    return trees.multiply(stderr, jnp.sqrt(1 - ratio**2)), trees.multiply(stderr, ratio)
+def empty_mean(specs: PyTree) -> Summary:
+    """The mean of no estimates. With no weight in a `weighted_mean`, it changes no field."""
+    return unknown(specs)._replace(
+        error_dof=jnp.float32(jnp.inf),
+        variance_dof=jnp.float32(jnp.inf),
+        blind_chance=jnp.float32(0),
+        is_exact=np.True_,
+        is_nonnegative=np.True_,
+        is_at_most_one=np.True_,
+    )
+
+
+def _bias_fraction(summary: Summary) -> jax.Array:
+    """The fraction of each standard error that is bias."""
+    fraction = jnp.minimum(trees.quotient(summary.bias, summary.error), 1)
+    return jax.lax.stop_gradient(jnp.where(summary.has_bias, fraction, 0))
 
 
 def sum_of_independent(a: Summary, b: Summary) -> Summary:
     """The sum of two independent estimates that were made within the budget of the first."""
-    is_exact = [base_kind(x.kind) == Kind.EXACT.value for x in (a, b)]
-    kind = jnp.where(is_exact[0] & is_exact[1], Kind.EXACT.value, Kind.UNBIASED.value)
     # An exact estimate has no say in how far the error bars can be trusted.
-    error_dof = jnp.where(
-        is_exact[0],
-        b.error_dof,
-        jnp.where(is_exact[1], a.error_dof, jnp.minimum(a.error_dof, b.error_dof)),
-    )
+    error_dof = jnp.minimum(a.error_dof, b.error_dof)
+    error_dof = jnp.where(b.is_exact, a.error_dof, error_dof)
+    error_dof = jnp.where(a.is_exact, b.error_dof, error_dof)
     return Summary(
         diag=trees.add(a.diag, b.diag),
         stderr=jax.tree.map(jnp.hypot, a.stderr, b.stderr),
         error=trees.map_promoted(jnp.hypot, a.error, b.error),
         num_matvecs=a.num_matvecs,
         error_dof=error_dof,
-        variance_dof=jnp.minimum(a.variance_dof, b.variance_dof),
+        variance_dof=jnp.minimum(a.norm_dof, b.norm_dof),
         blind_chance=jnp.maximum(a.blind_chance, b.blind_chance),
         rounding=trees.map_promoted(jnp.add, a.rounding, b.rounding),
-        kind=(kind | a.kind & Trait.REDUCED.value).astype(jnp.int32),
+        bias=trees.map_promoted(jnp.add, a.bias, b.bias),
+        unseen_error=trees.map_promoted(jnp.add, a.unseen_error, b.unseen_error),
+        is_exact=a.is_exact & b.is_exact,
+        has_bias=a.has_bias | b.has_bias,
+        is_reduced=a.is_reduced,
     )
-
-
-def common_traits(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Those of a mean of two estimates of these kinds."""
-    return (
-        a & b & (Trait.NONNEGATIVE | Trait.AT_MOST_ONE).value
-        | (a | b) & (Trait.COLORED | Trait.REDUCED | Trait.HAS_BIAS).value
-    )
-
-
-def _joint_scatter(scatter: PyTree, a: Summary, b: Summary, weight: jax.Array) -> PyTree:
-    gap = jax.tree.map(jnp.abs, trees.subtract(a.diag, b.diag))
-    return jax.tree.map(jnp.hypot, scatter, trees.multiply(gap, jnp.sqrt(weight)))
 
 
 def as_one_run(a: Summary, b: Summary) -> Summary:
-    """What one run would report from the samples of two means, with a product for each sample."""
-    m, n = (x.num_matvecs.astype(a.error.dtype) for x in (a, b))
-    mean, pairs = weighted_mean(a, b, n / (m + n)), (m + n) * (m + n - 1)
-    # The scatter of k samples is their standard error times √(k(k − 1)).
-    own = (trees.multiply(x.stderr, jnp.sqrt(k * (k - 1) / pairs)) for x, k in ((a, m), (b, n)))
-    stderr = _joint_scatter(jax.tree.map(jnp.hypot, *own), a, b, m * n / (m + n) / pairs)
+    """What one run would report from the samples of two sample means."""
+    m = a.num_matvecs.astype(a.error.dtype)
+    n = b.num_matvecs.astype(a.error.dtype)
+    mean = weighted_mean(a, b, n / (m + n))
+
+    # The scatter of k samples is their standard error times √(k(k − 1)). Each part is divided by
+    # that factor of the whole at once, so that no scatter overflows.
+    num_pairs = (m + n) * (m + n - 1)
+    within_a = jnp.sqrt(m * (m - 1) / num_pairs) * Vector(a.stderr)
+    within_b = jnp.sqrt(n * (n - 1) / num_pairs) * Vector(b.stderr)
+    between = jnp.sqrt(m * n / (m + n) / num_pairs) * abs(Vector(a.diag) - Vector(b.diag))
+    stderr = _hypot(_hypot(within_a, within_b), between).tree
+
+    # The degrees of freedom for each sample depend on the probes, so the fewer are taken.
     m, n = m.astype(jnp.float32), n.astype(jnp.float32)
-    pooled = summarize(
-        mean.diag,
-        stderr,
-        mean.num_matvecs,
-        Kind.MEAN.value | common_traits(a.kind, b.kind),
-        variance_dof=(m + n - 1) * jnp.minimum(a.variance_dof / (m - 1), b.variance_dof / (n - 1)),
-        blind_chance=a.blind_chance * b.blind_chance / 2,
+    dof_for_each_sample = jnp.minimum(a.variance_dof / (m - 1), b.variance_dof / (n - 1))
+    one_run = summarize(
+        mean.diag, stderr, mean.num_matvecs, variance_dof=(m + n - 1) * dof_for_each_sample
     )
-    error_dof = jnp.where(has(pooled.kind, Trait.REDUCED), 1, pooled.error_dof)
-    return pooled._replace(rounding=mean.rounding, error_dof=error_dof)
+    return mean._replace(
+        stderr=stderr,
+        error=one_run.error,
+        error_dof=jnp.where(mean.is_reduced, 1, one_run.error_dof),
+        variance_dof=one_run.variance_dof,
+        # The signs must agree within each run, and also between the two.
+        blind_chance=a.blind_chance * b.blind_chance / 2,
+        is_sample_mean=np.True_,
+    )
 
 
 class Pool(NamedTuple):
-    """Estimates of equal weight, added one at a time."""
+    """Rounds of equal weight, added one at a time."""
 
     mean: Summary
     scatter: PyTree
-    done: jax.Array
+    num_rounds: jax.Array
 
     @classmethod
     def empty(cls, specs: PyTree) -> "Pool":
-        nothing = unknown(specs)
+        nothing = empty_mean(specs)
         return cls(nothing, nothing.stderr, jnp.int32(0))
 
     def add(self, latest: Summary) -> "Pool":
         latest = latest._replace(diag=trees.cast_like(latest.diag, self.mean.diag))
-        share = 1 / (self.done + 1).astype(latest.error.dtype)
-        scatter = _joint_scatter(
-            self.scatter, *jax.lax.stop_gradient((latest, self.mean)), 1 - share
-        )
-        return Pool(weighted_mean(self.mean, latest, share), scatter, self.done + 1)
+        num_rounds = self.num_rounds + 1
+        share = 1 / num_rounds.astype(latest.error.dtype)
+        distance = jax.lax.stop_gradient(abs(Vector(latest.diag) - Vector(self.mean.diag)))
+        scatter = _hypot(Vector(self.scatter), jnp.sqrt(1 - share) * distance)
+        return Pool(weighted_mean(self.mean, latest, share), scatter.tree, num_rounds)
 
     def summary(self) -> Summary:
-        """Where the rounds differ by more than their own error bars say, their spread is used."""
-        mean, count = self.mean, self.done.astype(self.mean.error.dtype)
-        measured = trees.divide(self.scatter, jnp.sqrt(count * jnp.maximum(count - 1, 1)))
-        free = (self.done - 1).astype(jnp.float32)
-        share = (free / (free + mean.variance_dof * self.done)).astype(count.dtype)
-
-        def of_both(own: jax.Array, measured: jax.Array) -> jax.Array:
-            # A sum's error is also measured within each round, so the larger of the two estimates
-            # would overstate it. They are averaged instead.
-            pooled = jnp.hypot(jnp.sqrt(1 - share) * own, jnp.sqrt(share) * measured)
-            return jnp.where(has(mean.kind, Trait.REDUCED), pooled, jnp.maximum(own, measured))
-
-        stderr = jax.tree.map(of_both, mean.stderr, measured)
-        # With every color probed twice, no error is unseen unless its signs agreed by chance.
-        is_seen = has(mean.kind, Trait.COLORED) & ~has(mean.kind, Trait.HAS_BIAS) & (self.done > 1)
-        rounding = 8 * trees.eps(count) * trees.norm(mean.diag)
-        is_blind = is_seen & (mean.rounding > rounding)
-        return mean._replace(
+        """The mean, with error bars that also use the spread between the rounds."""
+        mean = self.mean
+        extra_dof = (self.num_rounds - 1).astype(jnp.float32)
+        stderr = self._stderr(extra_dof)
+        # Without colors, the further rounds are credited as `Summary.norm_dof` credits colors.
+        credit = jnp.where(mean.is_colored, 1, jnp.sqrt(mean.error_dof))
+        summary = mean._replace(
             stderr=stderr,
             error=trees.norm(stderr),
-            variance_dof=mean.variance_dof + free * jnp.sqrt(mean.error_dof),
-            rounding=jnp.where(is_seen, rounding, mean.rounding),
-            blind_chance=jnp.where(is_blind, jnp.exp2(-free), mean.blind_chance),
+            variance_dof=mean.variance_dof + credit * extra_dof,
         )
+
+        # Once every color is probed twice, no error is unseen unless its signs agreed by chance.
+        is_all_seen = mean.is_colored & jnp.logical_not(mean.has_bias) & (self.num_rounds > 1)
+        may_be_blind = is_all_seen & (mean.unseen_error > 0)
+        rounding = COLORED_ROUNDING_UNITS * trees.eps(mean.error) * trees.norm(mean.diag)
+        return summary._replace(
+            rounding=jnp.where(is_all_seen, rounding, mean.rounding),
+            unseen_error=jnp.where(is_all_seen, 0, mean.unseen_error),
+            blind_chance=jnp.where(may_be_blind, jnp.exp2(-extra_dof), mean.blind_chance),
+        )
+
+    def _stderr(self, extra_dof: jax.Array) -> PyTree:
+        """From the rounds' own error bars, and from the spread between the rounds."""
+        count = self.num_rounds.astype(self.mean.error.dtype)
+        within = Vector(self.mean.stderr)
+        between = Vector(self.scatter) / jnp.sqrt(count * jnp.maximum(count - 1, 1))
+
+        # An entry's own error bar may rest on a model, so the spread overrules it if it is larger.
+        larger = within.map(jnp.maximum, between)
+        # A reduction's is measured within each round too, so the larger of the two would overstate
+        # it. They are averaged instead, by their degrees of freedom.
+        share = extra_dof / (extra_dof + self.mean.variance_dof * count.astype(jnp.float32))
+        averaged = _hypot(jnp.sqrt(1 - share) * within, jnp.sqrt(share) * between)
+        return trees.select(self.mean.is_reduced, averaged, larger).tree
+
+
+def _hypot(x: Vector, y: Vector) -> Vector:
+    return x.map(jnp.hypot, y)

@@ -19,7 +19,7 @@ from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sparsity.coloring import Colors, colors_for
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._statistics.pooling import Pool
-from jaxdiag._statistics.summary import Summary, Trait, has, unknown
+from jaxdiag._statistics.summary import Summary, unknown
 from jaxdiag._tracing import batching
 from jaxdiag._tracing.program import trace
 
@@ -63,12 +63,14 @@ class _Pools(NamedTuple):
             ratios = jax.tree.map(
                 lambda x, y: x * trees.reciprocal(y), summary.stderr, blend.stderr
             )
-            whole = (summary.error + summary.rounding) / (blend.error + blend.rounding)
+            whole = (summary.error + summary.systematic_error) / (
+                blend.error + blend.systematic_error
+            )
             return jnp.fmax(trees.norm(ratios) / trees.size(ratios) ** 0.5, whole)
 
         costs = jnp.nan_to_num(jax.vmap(cost)(summaries), nan=jnp.inf).at[0].set(1)
-        best = trees.take(summaries, jnp.where(self.pools.done[0] > 1, costs.argmin(), 0))
-        is_nonnegative = has(blend.kind, Trait.NONNEGATIVE)
+        best = trees.take(summaries, jnp.where(self.pools.num_rounds[0] > 1, costs.argmin(), 0))
+        is_nonnegative = blend.is_nonnegative
         diag = jax.tree.map(lambda x: jnp.where(is_nonnegative & (x.real < 0), 0, x), best.diag)
         return best._replace(diag=diag, num_matvecs=self.spent)
 
@@ -131,7 +133,9 @@ class Blending(Method):
             return self.estimates(sampler, 0, large)[0].in_types(sampler.reported_specs)
 
         def add_round(pools: _Pools, _: None) -> tuple[_Pools, None]:
-            return pools.add(self._round(sampler, pools.pools.done[0] * large.size, large)), None
+            return pools.add(
+                self._round(sampler, pools.pools.num_rounds[0] * large.size, large)
+            ), None
 
         return lax.scan(add_round, _Pools.empty(sampler), length=m // large.size)[0].best()
 

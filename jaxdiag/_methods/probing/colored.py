@@ -24,7 +24,7 @@ from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sparsity.coloring import Colors, colors_for
 from jaxdiag._sparsity.patterns import Pattern
-from jaxdiag._statistics.summary import Kind, Summary, Trait, summarize_samples
+from jaxdiag._statistics.summary import Summary, summarize_samples
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,14 +117,13 @@ class Colored(Averaging):
         return jax.tree.map(lambda fits, leaf: jnp.where(fits, leaf, jnp.nan), fits, sample)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count * self.cost, count, Kind.UNBIASED, self.probes)
+        return summarize_samples(diag, stderr, count * self.cost, count, self.probes)
 
     def of_entries(self, summary: Summary) -> Summary:
         # There are few rounds, so each entry's variance is poorly known. The more entries the error
         # is spread over, the more degrees of freedom their pooled variance is credited with.
-        free = summary.variance_dof * jnp.sqrt(summary.error_dof)
-        summary = summary._replace(variance_dof=free, blind_chance=jnp.exp2(-free))
-        return summary.with_trait(Trait.COLORED).with_trait(Trait.NONNEGATIVE, self.squares)
+        summary = summary._replace(is_colored=True, is_nonnegative=self.squares)
+        return summary._replace(blind_chance=jnp.exp2(-summary.norm_dof))
 
 
 @jax.tree_util.register_dataclass

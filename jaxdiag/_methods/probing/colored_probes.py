@@ -22,7 +22,7 @@ from jaxdiag._arrays.trees import PyTree, quotient
 from jaxdiag._sparsity.lattices import hidden_conflicts
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.summary import Kind, Summary, Trait, summarize
+from jaxdiag._statistics.summary import Summary, summarize
 from jaxdiag._tracing.program import Program
 
 _PRODUCTS_FOR_EACH_REPEAT = 20
@@ -219,19 +219,17 @@ class Accumulator(NamedTuple):
 
         stderr = jax.tree.map(stderr_of, shares, flatness, size)
         count = quotient(total**2, fourth_powers)
-        summary = summarize(self.diag, stderr, schedule.size, Kind.UNBIASED, variance_dof=1)
+        summary = summarize(self.diag, stderr, schedule.size, variance_dof=1)
         error_dof = jnp.minimum(summary.error_dof, _MOST_ERROR_DOF)
         # If the gaps are concentrated in very few entries, the colors that were not repeated may
-        # hide larger errors. An allowance for those is added to `rounding`.
+        # hide larger errors. An allowance for those is made.
         unseen = jnp.where(
             count < _FEW_ENTRIES, trees.norm(size) * (_FEW_ENTRIES * sampled / entries) ** 0.5, 0
         )
-        return (
-            summary._replace(
-                error_dof=error_dof,
-                variance_dof=count.clip(1, _MOST_DOF).astype(jnp.float32) * jnp.sqrt(error_dof),
-                rounding=summary.rounding + unseen,
-            )
-            .with_trait(Trait.COLORED)
-            .with_trait(Trait.NONNEGATIVE, squares)
+        return summary._replace(
+            error_dof=error_dof,
+            variance_dof=count.clip(1, _MOST_DOF).astype(jnp.float32),
+            unseen_error=unseen.astype(summary.rounding.dtype),
+            is_colored=True,
+            is_nonnegative=squares,
         )

@@ -24,7 +24,7 @@ from jaxdiag._methods.sampling.normalized import Normalized
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._statistics.summary import Kind, Summary, summarize_samples
+from jaxdiag._statistics.summary import Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
 
@@ -80,7 +80,9 @@ class Hutchinson(Averaging):
         return trees.map_promoted(jnp.divide, sampler.matvec(trees.times(scale, g)), scale)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count, count, Kind.MEAN, self.probes)
+        return summarize_samples(diag, stderr, count, count, self.probes)._replace(
+            is_sample_mean=True
+        )
 
     def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
         return Normalized(self, self.probes) if self._is_normalized else self, operator.bare()

@@ -13,7 +13,7 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Averaging
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._statistics.summary import Kind, Summary, Trait, summarize_samples
+from jaxdiag._statistics.summary import Summary, summarize_samples
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +33,9 @@ class MeanSquare(Averaging):
         return jax.tree.map(trees.abs_squared, sampler.matvec(sampler.probe(index)))
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count, count, Kind.MEAN, "gaussian")
+        return summarize_samples(diag, stderr, count, count, "gaussian")._replace(
+            is_sample_mean=True
+        )
 
     def of_entries(self, summary: Summary) -> Summary:
-        return summary.with_trait(Trait.NONNEGATIVE)
+        return summary._replace(is_nonnegative=True)

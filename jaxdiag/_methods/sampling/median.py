@@ -22,7 +22,7 @@ from jaxdiag._sampling import probes
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.summary import Kind, Summary, summarize_samples
+from jaxdiag._statistics.summary import Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
 
@@ -120,7 +120,8 @@ class MedianOfMeans(Method):
             return trees.sqrt(trees.abs_squared(x[best] - x.mean(0)) + noise)
 
         stderr = trees.divide(jax.tree.map(error, scaled), scale)
-        summary = summarize_samples(diag, stderr, groups * size, groups, Kind.BIASED, self.probes)
+        summary = summarize_samples(diag, stderr, groups * size, groups, self.probes)
+        summary = summary._replace(has_unknown_bias=True)
         return reductions.marked(summary) if sampler.reduction else summary
 
 

@@ -16,12 +16,12 @@ import jax.numpy as jnp
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Averaging
-from jaxdiag._sampling.loop import Loop, Term
+from jaxdiag._sampling.loop import Loop, OfIndex
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
 from jaxdiag._statistics.moments import SCALED_EXPONENT
-from jaxdiag._statistics.summary import Kind, Summary, summarize_samples
+from jaxdiag._statistics.summary import Summary, summarize_samples
 from jaxdiag._tracing.program import Program
 
 # The number of samples in the pilot estimate. A slope from very few can be far off. With a
@@ -39,7 +39,7 @@ class Regression(NamedTuple):
     num_samples: jax.Array
 
     @classmethod
-    def gather(cls, loop: Loop, sample: Term, count: int, reduction: Program | None) -> Self:
+    def gather(cls, loop: Loop, sample: OfIndex, count: int, reduction: Program | None) -> Self:
         size = min(_REDUCED_HEAD if reduction else _HEAD, count)
         head = loop.local().map(sample, size)
         shift = jax.lax.stop_gradient(_ratio(*_total(_normal_terms(*head))))
@@ -51,7 +51,7 @@ class Regression(NamedTuple):
         fit = cls(shift, scale, sums, jnp.int32(size))
         return fit.extend(loop, sample, count - size, reduction) if count > size else fit
 
-    def extend(self, loop: Loop, sample: Term, count: int, reduction: Program | None) -> Self:
+    def extend(self, loop: Loop, sample: OfIndex, count: int, reduction: Program | None) -> Self:
         more = loop.sum(
             lambda i: _terms(sample(i), self.shift, self.scale, reduction), count, self.num_samples
         )
@@ -92,7 +92,7 @@ class Normalized(Averaging):
         return _ratio(*sampler.sum(lambda k: _normal_terms(*self.sample(sampler, k)), m))
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count, count, Kind.UNBIASED, self.probes)
+        return summarize_samples(diag, stderr, count, count, self.probes)
 
 
 def _normal_terms(g: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:

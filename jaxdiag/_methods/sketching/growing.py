@@ -14,7 +14,7 @@ from jaxdiag._methods.sketching.sketch import Count, Sketch, Sketcher
 from jaxdiag._sampling.exact import exact_diagonal
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.pooling import weighted_mean
+from jaxdiag._statistics.pooling import empty_mean, weighted_mean
 from jaxdiag._statistics.summary import Summary, unknown
 from jaxdiag.operators._adjoint import adjoint_product
 from jaxdiag.operators._operator import Operator
@@ -87,7 +87,7 @@ class Deflating(Method):
         empty = sketcher.empty().traced()
         nothing = unknown(reductions.apply(sampler.reduction, trees.take(empty.columns, 0)))
         return Refinement(
-            (empty, nothing, nothing),
+            (empty, empty_mean(nothing.diag), nothing),
             nothing,
             advance,
             rounds * full - 1,

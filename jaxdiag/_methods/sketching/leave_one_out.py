@@ -23,7 +23,7 @@ from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.sketching.sketch import Columns
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.summary import Kind, Summary, Trait, summarize
+from jaxdiag._statistics.summary import Summary, summarize
 from jaxdiag._tracing.program import Program
 
 # The ratio of hidden to observed variance when deflation changes the samples a lot. A ratio of 1 is
@@ -67,7 +67,6 @@ class Deflated(NamedTuple):
             self.diag,
             self.stderr,
             num_matvecs,
-            Kind.UNBIASED,
             variance_dof=free,
             blind_chance=jnp.exp2(-free),
             rounding_units=_ROUNDING_UNITS,
@@ -76,7 +75,7 @@ class Deflated(NamedTuple):
             deviations = jax.vmap(functools.partial(reductions.apply, reduction))(self.deviations)
             summary = summary._replace(variance_dof=reductions.fewer_dof(free))
             return reductions.of_entries(reduction, summary, self._stderr_of(deviations))
-        summary = summary.with_trait(Trait.NONNEGATIVE, is_nonnegative)
+        summary = summary._replace(is_nonnegative=is_nonnegative)
         most = _MOST_ERROR_DOF * (_HIDDEN_VARIANCE / jnp.maximum(self.hidden, 1e-6)) ** 2
         return summary._replace(error_dof=jnp.minimum(summary.error_dof, most.astype(jnp.float32)))
 
