@@ -82,18 +82,18 @@ def test_estimates_bound_and_merge(folder, serializer):
 
 
 @every_serializer
-def test_intervals_of_format_2(serializer):
-    for name, ends in recorded(FORMATS[1], "intervals").items():
-        np.testing.assert_allclose(
-            restored(FORMATS[1], serializer)[name].interval(0.05), ends, 1e-4
-        )
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
+def test_intervals_stay_as_they_were(folder, serializer):
+    for name, ends in recorded(folder, "intervals").items():
+        np.testing.assert_allclose(restored(folder, serializer)[name].interval(0.05), ends, 1e-4)
 
 
 @pytest.mark.slow
 @every_serializer
+@pytest.mark.parametrize("folder", FORMATS[1:], ids=lambda folder: folder.name)
 @pytest.mark.parametrize("name", ["colors", "nonnegative", "reduced", "leverages"])
-def test_the_kinds_of_format_2_merge_with_todays(name, serializer):
-    old, new = restored(FORMATS[1], serializer)[name], new_estimate(name, 1)
+def test_the_kinds_of_format_2_merge_with_todays(name, folder, serializer):
+    old, new = restored(folder, serializer)[name], new_estimate(name, 1)
     merged = jd.merge(old, new)
     assert merged.converged and merged.kind == old.kind
     np.testing.assert_allclose(merged.diag, (old.diag + new.diag) / 2, 1e-5)
