@@ -1,15 +1,17 @@
 """SciPy's `LinearOperator`, whose products run on the host."""
 
-import contextlib
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse.linalg
 
 from jaxdiag._arrays.trees import Matvec
 from jaxdiag._tracing import failures, linearizing
 
+_ROUNDING_UNITS = 16
 _NOT_REAL = (
     "The result is NaN because a LinearOperator with a real `dtype` gave a complex product. "
     "Give it a complex `dtype`."
@@ -41,7 +43,7 @@ def _call(matrix: Any, prefix: str, vector: jax.Array) -> jax.Array:
         vectors = np.asarray(vectors)
         rows = vectors.reshape(-1, vectors.shape[-1])
         rows = rows.astype(np.result_type(matrix.dtype, rows.dtype))
-        results = _multiply(matrix, prefix, rows)
+        results = _multiply(matrix, prefix, rows, float(jnp.finfo(vectors.dtype).eps))
         if np.iscomplexobj(results) and not np.iscomplexobj(vectors):
             if results.imag.any():
                 failures.warn(_NOT_REAL)
@@ -53,18 +55,52 @@ def _call(matrix: Any, prefix: str, vector: jax.Array) -> jax.Array:
     return jax.pure_callback(on_host, spec, vector, vmap_method="expand_dims")
 
 
-def _multiply(matrix: Any, prefix: str, rows: np.ndarray) -> np.ndarray:
-    """Each result is copied at once, since the operator may reuse its buffer for the next."""
-    if len(rows) > 1 and _was_given(matrix, f"{prefix}matmat"):
-        # Failing its own, SciPy calls `matvec` on n-by-1 arrays, which many do not take.
-        with contextlib.suppress(ValueError):
-            return np.array(getattr(matrix, f"{prefix}matmat")(rows.T.copy())).T
-    return np.stack([np.array(getattr(matrix, f"{prefix}matvec")(row)) for row in rows])
+def _multiply(matrix: Any, prefix: str, rows: np.ndarray, eps: float) -> np.ndarray:
+    """The product with each of `rows`, all at once where that is right to the precision `eps`."""
+    if len(rows) > 1 and _may_have_matmat(matrix, prefix):
+        results = _by_matmat(matrix, prefix, rows, eps)
+        if results is not None:
+            return results
+    return np.stack([_by_matvec(matrix, prefix, row) for row in rows])
 
 
-def _was_given(matrix: Any, method: str) -> bool:
-    """False if `LinearOperator(shape, matvec, ...)` is known to have been made without `method`."""
-    return getattr(matrix, f"_CustomLinearOperator__{method}_impl", True) is not None
+def _by_matvec(matrix: Any, prefix: str, vector: np.ndarray) -> np.ndarray:
+    """The result is copied at once, since the operator may reuse its buffer for the next."""
+    return np.array(getattr(matrix, f"{prefix}matvec")(vector))
+
+
+def _by_matmat(matrix: Any, prefix: str, rows: np.ndarray, eps: float) -> np.ndarray | None:
+    """The products by `matmat`, or None if that fails, or contradicts `matvec` on a combination.
+
+    Where an operator has no `matmat`, SciPy before 1.18 calls its `matvec` on n-by-1 arrays. A
+    function of vectors may then raise, or act along the wrong axis. Such an operator can lie at any
+    depth of a sum, a product or a wrapper, so only the result tells.
+    """
+    try:
+        results = np.array(getattr(matrix, f"{prefix}matmat")(rows.T.copy())).T
+    except Exception:
+        return None
+    weights = np.random.default_rng(0).uniform(0.5, 1.5, len(rows)).astype(rows.real.dtype)
+    with np.errstate(all="ignore"):
+        expected = _by_matvec(matrix, prefix, np.einsum("k,kn->n", weights, rows))
+        if results.shape != (len(rows), len(expected)):
+            return None
+        gaps = np.abs(np.einsum("k,kn->n", weights, results) - expected)
+        sizes = np.einsum("k,kn->n", weights, np.abs(results))
+        # Half of each entry's digits must agree. One that cancels has the rounding of the rest.
+        allowed = np.sqrt(eps) * sizes + _ROUNDING_UNITS * eps * sizes.max(initial=0)
+    if np.all(gaps <= allowed):
+        return results
+    return None
+
+
+def _may_have_matmat(matrix: Any, prefix: str) -> bool:
+    """False where SciPy's `matmat` is known to be a loop over `matvec`, which saves its check."""
+    if getattr(matrix, f"_CustomLinearOperator__{prefix}matmat_impl", True) is None:
+        return False
+    if prefix:
+        return True
+    return type(matrix)._matmat is not scipy.sparse.linalg.LinearOperator._matmat
 
 
 def _has_adjoint(matrix: Any) -> bool:
