@@ -29,11 +29,18 @@ def on_device(matrix: Any) -> Matrix:
     dtype = trees.inexact_dtype(matrix.dtype)
     if not is_sparse(matrix):
         return shapes.on_device(matrix, dtype)
-    matrix = as_bcoo(matrix)
-    # JAX's products compare the indices with a size that a narrow type may not hold.
-    indices = (
-        matrix.indices if matrix.indices.dtype.itemsize >= 4 else matrix.indices.astype(jnp.int32)
-    )
+    matrix = _with_wide_indices(as_bcoo(matrix), dtype)
+    if matrix.n_dense:
+        # JAX has no product that sums over a dense axis.
+        return _flat(matrix)
+    return matrix
+
+
+def _with_wide_indices(matrix: sparse.BCOO, dtype: Any) -> sparse.BCOO:
+    """JAX compares the indices with a size, and numbers rows, in a type that may be too narrow."""
+    indices = matrix.indices
+    if indices.dtype.itemsize < 4:
+        indices = indices.astype(jnp.int32)
     flags = {"indices_sorted": matrix.indices_sorted, "unique_indices": matrix.unique_indices}
     return sparse.BCOO((matrix.data.astype(dtype), indices), shape=matrix.shape, **flags)
 
@@ -48,9 +55,9 @@ def diagonal(matrix: Matrix) -> jax.Array:
     if not isinstance(matrix, sparse.BCOO):
         return jnp.diagonal(matrix)
     flat = _flat(matrix)
-    rows, columns = flat.indices.T
-    on_diagonal = jnp.where(rows == columns, flat.data, 0)
-    return jnp.zeros(matrix.shape[0], matrix.dtype).at[rows].add(on_diagonal, mode="drop")
+    rows, columns, is_entry = _positions(flat.indices, matrix.shape)
+    on_diagonal = jnp.where(is_entry & (rows == columns), flat.data, 0)
+    return jnp.zeros(matrix.shape[0], matrix.dtype).at[rows].add(on_diagonal)
 
 
 def is_hermitian(matrix: Any) -> bool:
@@ -67,6 +74,20 @@ def is_hermitian(matrix: Any) -> bool:
             return True
         allowed = _ROUNDED_ASYMMETRY * np.finfo(host.dtype).eps * sizes[gaps.row] * sizes[gaps.col]
         return bool(np.all(np.abs(gaps.data) <= allowed))
+
+
+def asymmetry(matrix: Any) -> float:
+    """The largest entry of A − Aᴴ, relative to the largest of A in its row and its column."""
+    host = on_host(matrix).astype(trees.wide_dtype(matrix.dtype))
+    with np.errstate(all="ignore"):
+        gaps = scipy.sparse.coo_array(host - host.conj().T)
+        if not gaps.nnz:
+            return 0.0
+        largest = [abs(host).max(axis) for axis in (0, 1)]
+        if scipy.sparse.issparse(host):
+            largest = [part.toarray().ravel() for part in largest]
+        sizes = np.sqrt(np.maximum(*largest))
+        return float(np.max(np.abs(gaps.data) / sizes[gaps.row] / sizes[gaps.col]))
 
 
 def on_host(matrix: Any) -> Any:
@@ -97,16 +118,28 @@ def is_readable(tree: Any) -> bool:
     )
 
 
+def _positions(indices: Any, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
+    """The rows and the columns that a BCOO's product reads from `indices`, and which it uses.
+
+    A negative index counts from the end, and one that is out of range either way is padding.
+    """
+    (height, width), (rows, columns) = shape, indices.T
+    is_entry = (rows < height) & (columns < width)
+    if jnp.issubdtype(indices.dtype, jnp.signedinteger):
+        is_entry &= (rows >= -height) & (columns >= -width)
+    return rows % max(height, 1), columns % max(width, 1), is_entry
+
+
 def _csr(values: np.ndarray, matrix: sparse.BCOO) -> Any:
-    indices = np.asarray(matrix.indices).astype(np.int64)
-    # Padding has indices out of range.
-    kept = (indices < matrix.shape).all(1)
+    rows, columns, is_entry = _positions(np.asarray(matrix.indices, np.int64), matrix.shape)
     return scipy.sparse.csr_array(
-        (values[kept], tuple((indices[kept] % matrix.shape).T)), matrix.shape
+        (values[is_entry], (rows[is_entry], columns[is_entry])), matrix.shape
     )
 
 
 def _flat(matrix: sparse.BCOO) -> sparse.BCOO:
+    """`matrix` with a row and a column stored for each entry."""
+    matrix = _with_wide_indices(matrix, matrix.dtype)
     if matrix.n_sparse == 2:
         return matrix
     return sparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0)

@@ -44,8 +44,10 @@ def read(null_space: Any, A: Any, operator: Operator, like: PyTree) -> Projector
             or not null_space.shape[1]
         ):
             raise _refusal(f"{checks.describe(null_space)}, for {trees.size(like)} entries")
-        dense = null_space.todense() if matrices.is_sparse(null_space) else null_space
-        vectors = jax.vmap(lambda column: trees.split_like(column, like), 1)(jnp.array(dense))
+        dense = matrices.on_device(null_space)
+        if matrices.is_sparse(dense):
+            dense = dense.todense()
+        vectors = jax.vmap(lambda column: trees.split_like(column, like), 1)(dense)
     elif isinstance(null_space, list | tuple) and null_space:
         for number, vector in enumerate(null_space):
             if (difference := mismatch(like, vector)) is not None:
