@@ -64,14 +64,15 @@ def factorize(model: Model, diagonal: Program, dense: jax.Array | None) -> Facto
     is_valid = jnp.isfinite(jnp.linalg.cholesky(fixed)).all()
     is_valid &= trees.norm(fixed - fixed.conj().T) <= _LARGEST_ASYMMETRY * trees.norm(fixed)
     lower = jnp.linalg.cholesky(jnp.where(is_valid, covariance, jnp.eye(count, dtype=dtype)))
-    sizes = jnp.abs(jnp.diagonal(fixed))
+    deviations = jnp.sqrt(jnp.abs(jnp.diagonal(fixed))).astype(dtype)
     eps = trees.eps(states)
 
     def of_leaf(prior: jax.Array, cross: jax.Array) -> tuple[jax.Array, jax.Array]:
         v = solve_triangular(lower, cross.reshape(count, -1).conj(), lower=True)
         weights = solve_triangular(*lax.stop_gradient((lower, v)), lower=True, trans="C")
         explained = trees.abs_squared(v).sum(0).reshape(prior.shape)
-        spread = stacks.matmul(sizes, trees.abs_squared(weights)).reshape(prior.shape)
+        # A weight is a ratio of two units, so it is scaled before it is squared.
+        spread = trees.abs_squared(deviations[:, None] * weights).sum(0).reshape(prior.shape)
         error = eps * (jnp.sqrt(jnp.abs(lax.stop_gradient(prior))) + jnp.sqrt(spread)) ** 2
         return prior.real - explained, error
 

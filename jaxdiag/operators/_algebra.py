@@ -15,6 +15,7 @@ from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._sparsity import patterns
 from jaxdiag._tracing import precision
 from jaxdiag._tracing.program import Program, trace
+from jaxdiag.operators import _symmetry
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._convert import is_matrix, read
 from jaxdiag.operators._parts import Factor, Parts, Precision
@@ -95,12 +96,17 @@ def compose(a: Parts, b: Parts) -> Parts:
     def chained(outer: Program, inner: Program) -> Program:
         return trace(lambda v: lifted(outer)(lifted(inner)(v)), like)
 
+    # The square of a symmetric A is A Aᴴ, so A is its factor.
+    factor = None
+    if a is b and a.symmetric:
+        root = _symmetry.guarded(a.product, a, _symmetry.false_promise("A"))
+        factor = Factor(root, is_local=True)
     return Parts(
         chained(a.product, b.product),
-        psd=a is b and a.symmetric,
+        psd=factor is not None,
         pattern=patterns.union(a.pattern, b.pattern),
         adjoint=_combine_adjoints(lambda f, g: chained(g, f), a, b, are_promises_lost=True),
-        factor=Factor(a.product, is_local=True) if a is b and a.symmetric else None,
+        factor=factor,
     )
 
 

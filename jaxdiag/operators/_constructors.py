@@ -15,6 +15,7 @@ from jaxdiag._sparsity import patterns
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._tracing import failures
 from jaxdiag._tracing.program import trace
+from jaxdiag.operators import _symmetry
 from jaxdiag.operators._convert import is_matrix, trace_square, with_transpose
 from jaxdiag.operators._operator import Operator, as_operator, unwrap
 from jaxdiag.operators._parts import Factor
@@ -65,7 +66,8 @@ def from_function(
 def from_matrix(M: Any, *, symmetric: bool = False, psd: bool = False) -> Operator:
     """Makes an operator from a matrix, so that it can take part in `+`, `-`, `*` and `@`.
 
-    It sees whether a stored matrix is symmetric, and reads a sparse one's sparsity pattern.
+    It sees whether a stored matrix is symmetric, and reads a sparse one's sparsity pattern. A
+    promise of symmetry that the entries clearly contradict is refused.
 
     Args:
         M: A square dense or sparse matrix, a data frame, or a SciPy or lineax operator.
@@ -84,6 +86,8 @@ def from_matrix(M: Any, *, symmetric: bool = False, psd: bool = False) -> Operat
             "a SciPy or lineax operator. For a function, use from_function."
         )
     parts = as_operator(M, name="M", study=True).parts
+    if (symmetric or psd) and not parts.symmetric:
+        _symmetry.check_entries(M, "M", _symmetry.false_promise("M"))
     return Operator.holding(
         dataclasses.replace(parts, symmetric=symmetric or parts.symmetric, psd=psd or parts.psd)
     )

@@ -17,7 +17,7 @@ from jaxdiag._sparsity import banded, patterns
 from jaxdiag._tracing import linearity, linearizing
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.xla.partitioning import shard_like
-from jaxdiag.operators import _scipy
+from jaxdiag.operators import _scipy, _symmetry
 from jaxdiag.operators._parts import Parts
 
 
@@ -111,7 +111,7 @@ def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[
         )
     checked = linearity.linear_or_nan(forward, name)
     if backward is None and isinstance(value, Parts) and value.symmetric:
-        backward = forward
+        backward = _symmetry.guarded(forward, value, _symmetry.false_promise(name))
     message = (
         f"The result is NaN because `{name}` is not linear, or JAX cannot transpose it: it stops "
         "gradients, or holds a hand-written solver. Pass a linear function that JAX can "

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._arrays import checks, trees
+from jaxdiag._arrays import checks, matrices, trees
 from jaxdiag._arrays.shapes import nonnegative_like, specs_of
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._solvers import cholesky_posterior, column_norms, krylov, matrix_functions
@@ -20,6 +20,7 @@ from jaxdiag._tracing import compiling, failures
 from jaxdiag._tracing.precision import resolution
 from jaxdiag._tracing.program import trace
 from jaxdiag._tracing.xla import hashing
+from jaxdiag.operators import _symmetry
 from jaxdiag.operators._algebra import in_solver_dtype
 from jaxdiag.operators._convert import with_transpose
 from jaxdiag.operators._inverse import inverse
@@ -29,6 +30,10 @@ from jaxdiag.operators._parts import Factor, Precision, Solved, check_one_field
 _MOST_FACTORIZED = 4096
 _LARGEST_CROSS_COVARIANCE = 2**27
 _DOUBLE_ITERATIONS = 100
+_NOT_SYMMETRIC = (
+    "`prior` is not symmetric, so it is no covariance. If it is a factor of one, such as a "
+    "Cholesky factor L, pass operators.from_factor(L). If it is a triangle, pass the whole matrix."
+)
 _NOT_PSD = (
     "The result is NaN because `posterior`'s `prior` is not positive semidefinite. Pass a "
     "covariance; for a precision matrix Q, pass operators.inverse(Q, psd=True)."
@@ -61,7 +66,8 @@ def posterior(
 
     Args:
         prior: $K$, the positive semidefinite covariance of $x$: anything that `diag_estimate`
-            takes as `matvec_fn`.
+            takes as `matvec_fn`. One that is clearly not symmetric is refused, or gives NaN if it
+            is traced.
         observe: $H$: a matrix, or a linear function of $x$.
         noise: $N$, the variances of the errors $e$: a scalar, or one for each observation.
         like: The shape of $x$, if `prior` is a bare function.
@@ -89,6 +95,10 @@ def posterior(
     steps = max(min(checks.count(steps, "steps"), trees.size(covariance.like)), 1)
     checks.number(root_rtol, "root_rtol", 0, open_low=True)
     forward, backward = with_transpose(unwrap(observe), covariance.like, "observe", "prior")
+    is_stored_symmetric = covariance.symmetric and matrices.is_stored(prior)
+    if not (is_stored_symmetric or _symmetry.check_entries(prior, "prior", _NOT_SYMMETRIC)):
+        # Every route applies `observe`, so a NaN there reaches every result.
+        forward = _symmetry.guarded(forward, covariance.parts, _NOT_SYMMETRIC)
     dtype = trees.common_dtype((covariance.like, forward.result_specs))
     states, readings = specs_of((covariance.like, forward.result_specs), dtype)
     may_be_noisy = all(trees.is_traced(x) or np.all(x) for x in jax.tree.leaves(noise))

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.shapes import mismatch
@@ -60,8 +61,11 @@ def _scaled_parts(inner: Operator, scale: Program, factor: Any) -> dict[str, Any
         return scale(trees.ones(scale.argument_specs[0]))
 
     def times_squares(values: Program | None) -> PyTree:
-        squares = jax.tree.map(trees.abs_squared, trees.widen(scales()))
-        return trees.conj_multiply(squares, values()) if values else squares
+        sizes = jax.tree.map(jnp.abs, trees.widen(scales()))
+        if values is None:
+            return jax.tree.map(jnp.square, sizes)
+        # One factor at a time, since a square may be out of range where the result is not.
+        return trees.map_promoted(lambda s, value: s * (s * value), sizes, values())
 
     known: dict[str, Any] = {"pattern": inner.pattern}
     if parts.diagonal:
@@ -81,7 +85,7 @@ def _scaled_parts(inner: Operator, scale: Program, factor: Any) -> dict[str, Any
 
         known["precision"] = Precision(
             between(product, -1),
-            sizes and trace(lambda: trees.map_promoted(lambda d, s: d / s**2, sizes(), scales())),
+            sizes and trace(lambda: trees.map_promoted(lambda d, s: d / s / s, sizes(), scales())),
             precondition and between(precondition, 1),
         )
     return known
