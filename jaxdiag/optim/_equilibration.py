@@ -21,6 +21,7 @@ from jax import lax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.sampling.mean_square import MeanSquare
 from jaxdiag._tracing.program import trace
@@ -48,75 +49,130 @@ class Equilibration(NamedTuple):
     dominance: PyTree
 
 
+class _Moments(NamedTuple):
+    """Means over the probes z of powers of y = Bz / unit, where each row has a unit of its own."""
+
+    unit: PyTree
+    absolute: PyTree  # |y|, which is in range whenever y is
+    squares: PyTree  # y²
+    fourth_powers: PyTree  # y⁴
+    diagonal: PyTree  # y ⊙ z
+
+
+class _Passes(NamedTuple):
+    done: jax.Array
+    result: Equilibration
+    last_change: jax.Array
+
+
 def equilibrate(
     hessian: Operator, scale: PyTree, key: jax.Array, m: int, tolerance: Any
 ) -> Equilibration:
     """Improves `scale` by passes of `m` probes, until one has a `change` within `tolerance`."""
 
-    def one_pass(state: tuple[jax.Array, Equilibration, jax.Array]) -> Any:
-        done, (scale, largest, _), _ = state
-        inverse = jax.tree.map(jnp.reciprocal, scale)
+    def one_pass(passes: _Passes) -> _Passes:
+        scale, largest_change, _ = passes.result
+        moments = _moments_in_range(hessian, scale, jax.random.fold_in(key, passes.done), m)
+        log_norms, change = _log_row_norms(moments, m)
+        dominance = jax.tree.map(_dominance, moments.diagonal, moments.squares)
+        scale = (Vector(scale) * (Vector(log_norms) / 2).map(jnp.exp)).tree
+        result = Equilibration(scale, jnp.maximum(largest_change, change), dominance)
+        return _Passes(passes.done + 1, result, change)
 
-        def scaled(z: PyTree) -> PyTree:
-            product = hessian.product(trees.cast_like(trees.times(inverse, z), hessian.like))
-            y = trees.times(product, inverse)
-            return y, trees.times(y, y), trees.add(y, z)
-
-        operator = Operator.of(trace(scaled, jax.tree.map(trees.spec, scale)))
-        squares, fourth_powers, shifted = diag_estimate(
-            operator, jax.random.fold_in(key, done), m, method=MeanSquare()
-        )
-        logs, change = _log_row_norms(squares, fourth_powers, m)
-        dominance = jax.tree.map(_dominance, squares, shifted)
-        scale = trees.times(jax.tree.map(lambda x: jnp.exp(x / 2), logs), scale)
-        return done + 1, Equilibration(scale, jnp.maximum(largest, change), dominance), change
+    def should_continue(passes: _Passes) -> jax.Array:
+        return (passes.done < _MOST_PASSES) & (passes.last_change > tolerance)
 
     zero = jnp.zeros((), trees.real_dtype(scale))
-    start = jnp.int32(0), Equilibration(scale, zero, scale), zero + jnp.inf
-    return lax.while_loop(lambda x: (x[0] < _MOST_PASSES) & (x[2] > tolerance), one_pass, start)[1]
+    start = _Passes(jnp.int32(0), Equilibration(scale, zero, scale), zero + jnp.inf)
+    return lax.while_loop(should_continue, one_pass, start).result
 
 
-def _dominance(squares: jax.Array, shifted: jax.Array) -> jax.Array:
-    """From the means of y² and (y + z)², for y = Bz. They differ by 1 + 2Bᵢᵢ."""
-    return jnp.nan_to_num(
-        (shifted - squares - 1) / 2 * lax.rsqrt(squares), nan=1, posinf=1, neginf=1
-    )
+def _moments_in_range(hessian: Operator, scale: PyTree, key: jax.Array, m: int) -> _Moments:
+    """The moments in units of 1. If that overflows or underflows, again in each row's own size."""
+
+    def is_out_of_range(size: jax.Array) -> jax.Array:
+        # A fifth root leaves room for the fourth power of a probe that gives more than the mean.
+        least = float(jnp.finfo(size.dtype).tiny) ** (1 / 5)
+        return _is_usable(size) & ((size < least) | (size > 1 / least))
+
+    def next_unit(size: jax.Array) -> jax.Array:
+        return jnp.where(is_out_of_range(size), size, 1)
+
+    def attempt(state: tuple[jax.Array, _Moments]) -> tuple[jax.Array, _Moments]:
+        attempts, last = state
+        unit = jax.tree.map(next_unit, last.absolute)
+        return attempts + 1, _moments(hessian, scale, unit, key, m)
+
+    def should_attempt(state: tuple[jax.Array, _Moments]) -> jax.Array:
+        attempts, last = state
+        has_failed = trees.any_true(jax.tree.map(is_out_of_range, last.absolute))
+        return (attempts == 0) | ((attempts == 1) & has_failed)
+
+    # As a loop, so that the Hessian's product is compiled once.
+    ones = trees.ones(scale)
+    start = jnp.int32(0), _Moments(ones, ones, ones, ones, ones)
+    return lax.while_loop(should_attempt, attempt, start)[1]
 
 
-def cautious(found: Equilibration, m: int) -> PyTree:
+def _moments(hessian: Operator, scale: PyTree, unit: PyTree, key: jax.Array, m: int) -> _Moments:
+    """From `m` products with B = D^(−½) H D^(−½), where `scale` is √D."""
+    inverse = Vector(scale).map(jnp.reciprocal)
+
+    def roots(probe: PyTree) -> tuple[Vector, ...]:
+        """What is squared and averaged. For signs z, the last two give both |y| and y ⊙ z."""
+        z = Vector(probe)
+        product = hessian.product(trees.cast_like((inverse * z).tree, hessian.like))
+        y = inverse * Vector(trees.cast_like(product, scale)) / Vector(unit)
+        return y, y * y, (y * z).map(trees.sqrt), (-y * z).map(trees.sqrt)
+
+    operator = Operator.of(trace(roots, jax.tree.map(trees.spec, scale)))
+    squares, fourth_powers, above, below = diag_estimate(operator, key, m, method=MeanSquare())
+    absolute, diagonal = above + below, above - below
+    return _Moments(unit, absolute.tree, squares.tree, fourth_powers.tree, diagonal.tree)
+
+
+def _dominance(diagonal: jax.Array, squares: jax.Array) -> jax.Array:
+    return jnp.nan_to_num(diagonal * lax.rsqrt(squares), nan=1, posinf=1, neginf=1)
+
+
+def cautious(equilibrated: Equilibration, m: int) -> PyTree:
     """The scale, raised for the few rows whose diagonal is weak where that of most is strong.
 
     Far from a minimum, such a row's norm comes of one large entry between two parameters, which
     fixes only the product of their scales. Either scale may be much too small.
     """
-    mean = (trees.total(found.dominance) / trees.size(found.dominance)).clip(0, 1)
+    scale, _, dominance = equilibrated
+    mean = (trees.total(dominance) / trees.size(dominance)).clip(0, 1)
     weak = jnp.minimum(mean - jnp.sqrt((1 - mean**2) / m), _WEAK)
 
     def raised(scale: jax.Array, dominance: jax.Array) -> jax.Array:
         factor = (dominance / weak.astype(scale.dtype)).clip(1 / _MOST_CAUTION, 1)
         return jnp.where(weak > _WEAK / 2, scale / factor, scale)
 
-    return jax.tree.map(raised, found.scale, found.dominance)
+    return jax.tree.map(raised, scale, dominance)
 
 
-def _log_row_norms(squares: PyTree, fourth_powers: PyTree, m: int) -> tuple[PyTree, jax.Array]:
+def _log_row_norms(moments: _Moments, m: int) -> tuple[PyTree, jax.Array]:
     """The logarithms of the row norms, shrunk toward their mean, and the largest clear deviation.
 
     Noise in D would itself slow L-BFGS on a problem that is already well scaled. A row that is zero
     or not finite says nothing, and gets the mean.
     """
-    is_known = jax.tree.map(lambda x: (x > 0) & (x < jnp.inf), squares)
-    logs = jax.tree.map(lambda x, ok: jnp.log(jnp.where(ok, x, 1)) / 2, squares, is_known)
-    mean = _mean(logs, is_known)
-    deviations = jax.tree.map(
-        lambda x, ok: jnp.where(ok, x - mean.astype(x.dtype), 0), logs, is_known
-    )
+
+    def log_norm(square: jax.Array, unit: jax.Array) -> jax.Array:
+        return jnp.log(square) / 2 + jnp.log(unit)
+
+    def kurtosis(square: jax.Array, fourth_power: jax.Array) -> jax.Array:
+        return jnp.nan_to_num(fourth_power / square / square).clip(1, m)
+
+    is_usable = jax.tree.map(_is_usable, moments.squares)
+    logs = jax.tree.map(log_norm, moments.squares, moments.unit)
+    mean = _mean(logs, is_usable)
+    deviations = _zero_unless(is_usable, (Vector(logs) - mean).tree)
     # The variance of a logarithm. It is 0 where the diagonal dominates its row, and at most 1/2m.
-    kurtoses = jax.tree.map(
-        lambda x, y: jnp.nan_to_num(y / x / x).clip(1, m), squares, fourth_powers
-    )
-    noise = (_mean(kurtoses, is_known) - 1).clip(0) * (m + 2) / (2 * max(m - 1, 1)) ** 2
-    spread = _mean(jax.tree.map(jnp.square, deviations), is_known)
+    kurtoses = jax.tree.map(kurtosis, moments.squares, moments.fourth_powers)
+    noise = (_mean(kurtoses, is_usable) - 1).clip(0) * (m + 2) / (2 * max(m - 1, 1)) ** 2
+    spread = _mean(jax.tree.map(jnp.square, deviations), is_usable)
 
     def shrunk(x: jax.Array) -> jax.Array:
         # James and Stein's factor for all entries, or a larger one for an entry that stands out.
@@ -125,7 +181,7 @@ def _log_row_norms(squares: PyTree, fourth_powers: PyTree, m: int) -> tuple[PyTr
         return mean.astype(x.dtype) + x * jnp.maximum(factor, 0)
 
     # By chance a few of many rows look small, but hardly ever large.
-    count = trees.size(squares)
+    count = trees.size(logs)
     highest = (2 * noise * math.log(count + 1)) ** 0.5
     lowest = jnp.maximum(highest, 2 * noise * (math.log(count + 1) + m / 2))
     excess = jax.tree.map(lambda x: jnp.maximum(x - highest, -x - lowest).clip(0), deviations)
@@ -138,12 +194,10 @@ def limited(scale: PyTree, previous: PyTree) -> PyTree:
     A parameter's curvature can vanish for a while, as that of a peak with no height does. Its steps
     would then grow so long that no line search could succeed.
     """
-    logs = jax.tree.map(lambda new, old: jnp.log(new / old), scale, previous)
-    common = jnp.exp(
-        trees.total(jax.tree.map(lambda x: x.clip(-_LARGEST_LOG, _LARGEST_LOG), logs))
-        / trees.size(logs)
-    )
-    return jax.tree.map(jnp.maximum, scale, trees.multiply(previous, common / _LARGEST_FALL))
+    new, old = Vector(scale), Vector(previous)
+    log_changes = (new / old).map(lambda x: jnp.log(x).clip(-_LARGEST_LOG, _LARGEST_LOG))
+    common_change = jnp.exp(trees.total(log_changes) / trees.size(log_changes))
+    return new.map(jnp.maximum, old * (common_change / _LARGEST_FALL)).tree
 
 
 def floored(scale: PyTree, grad: PyTree, value: Any) -> PyTree:
@@ -152,14 +206,23 @@ def floored(scale: PyTree, grad: PyTree, value: Any) -> PyTree:
     A Newton step in one parameter promises a decrease of g²/2D. That cannot much exceed the loss if
     the loss is positive. Since it may not be, the typical promise is a second bound.
     """
-    promises = jax.tree.map(lambda g, s: (g / s) ** 2, grad, scale)
-    is_known = jax.tree.map(lambda x: (x > 0) & (x < jnp.inf), promises)
-    typical = jnp.exp(_mean(jax.tree.map(jnp.log, promises), is_known))
-    most = jnp.fmax(2 * jnp.abs(value).astype(typical.dtype), _LARGEST_PROMISE * typical)
-    least = trees.divide(jax.tree.map(jnp.abs, grad), jnp.sqrt(most))
-    return jax.tree.map(lambda s, x: jnp.where(jnp.isfinite(x), jnp.maximum(s, x), s), scale, least)
+    slopes = abs(Vector(grad))
+    # The promises are compared by their roots, since their squares may be out of range.
+    roots = slopes / Vector(scale)
+    typical = jnp.exp(_mean(roots.map(jnp.log), roots.map(_is_usable)))
+    by_loss = math.sqrt(2) * jnp.sqrt(jnp.abs(value).astype(typical.dtype))
+    least = slopes / jnp.fmax(by_loss, math.sqrt(_LARGEST_PROMISE) * typical)
+    return Vector(scale).map(jnp.maximum, _zero_unless(least.map(jnp.isfinite), least)).tree
+
+
+def _is_usable(size: jax.Array) -> jax.Array:
+    return (size > 0) & (size < jnp.inf)
+
+
+def _zero_unless(flags: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda flag, leaf: jnp.where(flag, leaf, 0), flags, tree)
 
 
 def _mean(tree: PyTree, where: PyTree) -> jax.Array:
-    kept = jax.tree.map(lambda x, ok: jnp.where(ok, x, 0), tree, where)
-    return trees.total(kept) / jnp.maximum(trees.total(trees.cast_like(where, tree)), 1)
+    count = trees.total(trees.cast_like(where, tree))
+    return trees.total(_zero_unless(where, tree)) / jnp.maximum(count, 1)

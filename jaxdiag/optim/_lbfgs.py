@@ -12,11 +12,13 @@ import optax
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._tracing import batching
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
 from jaxdiag.optim import _equilibration as equilibration
-from jaxdiag.optim._sampling import Curvature, arrays_only
+from jaxdiag.optim import _keywords, _real_pairs
+from jaxdiag.optim._sampling import Curvature
 
 _ZOOM = optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_strategy="one")
 # Changes in the logarithm of D: one that counts as little, and one that a single pass follows well
@@ -24,6 +26,9 @@ _ZOOM = optax.scale_by_zoom_linesearch(max_linesearch_steps=20, initial_guess_st
 _LITTLE, _MODERATE = 0.7, 2.0
 # The steps until the second scaling, and the factor on the wait after one that changed little.
 _FIRST_WAIT, _PATIENCE = 5, 8
+# A step without memory takes at least this fraction of one that could remove the whole loss. The
+# zoom line search reaches the latter in half of its 20 doublings.
+_SHORTEST_FIRST_STEP = 2.0**-10
 
 
 class EquilibratedState(NamedTuple):
@@ -53,7 +58,8 @@ def lbfgs(
     with the Hessian $H$ at steps 0, 5, 15, 45 and so on, and less often while it changes little.
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=loss)`. The loss must have a
-    second derivative, and the parameters must be real.
+    second derivative. For complex parameters, conjugate the gradient as for any optax optimizer;
+    the real and the imaginary parts each get a scale.
 
     Args:
         learning_rate: As for `optax.lbfgs`, like the next three.
@@ -86,24 +92,45 @@ def lbfgs(
         arguments.check_schedule(learning_rate, "learning_rate")
     arguments.check_seed(key)
     two_loops = optax.scale_by_lbfgs(checks.count(memory_size, "memory_size"), scale_init_precond)
+    if learning_rate is None:
+        descend = optax.scale(-1.0)
+    else:
+        descend = optax.scale_by_learning_rate(learning_rate)
     chain = optax.chain(
-        _equilibrated(two_loops, key, arguments.num_probes(m), axis_name),
-        optax.scale(-1.0) if learning_rate is None else optax.scale_by_learning_rate(learning_rate),
-        optax.identity() if linesearch is None else linesearch,
+        _equilibrated(two_loops, scale_init_precond, key, arguments.num_probes(m), axis_name),
+        descend,
+        _line_search(linesearch),
     )
 
     def update(updates: PyTree, state: PyTree, params: PyTree = None, **keywords: Any) -> Any:
-        params, keywords = arrays_only(updates, params, keywords)
+        params, keywords = _keywords.arrays_only(updates, params, keywords)
         return chain.update(updates, state, params, **keywords)
 
     return optax.GradientTransformationExtraArgs(chain.init, update)
 
 
+def _line_search(search: optax.GradientTransformation | None) -> optax.GradientTransformation:
+    """`search`, with the same state, behind a translation of the keywords that it would refuse."""
+    if search is None:
+        return optax.identity()
+    with_keywords = optax.with_extra_args_support(search)
+
+    def update(updates: PyTree, state: PyTree, params: PyTree = None, **keywords: Any) -> Any:
+        keywords = _keywords.for_line_search(params, keywords)
+        return with_keywords.update(updates, state, params, **keywords)
+
+    return optax.GradientTransformationExtraArgs(search.init, update)
+
+
 def _equilibrated(
-    two_loops: optax.GradientTransformation, key: Any, m: int, axis_name: AxisName
+    two_loops: optax.GradientTransformation,
+    caps_first_step: bool,
+    key: Any,
+    m: int,
+    axis_name: AxisName,
 ) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> EquilibratedState:
-        wide = trees.widen(differentiable(params))
+        wide = trees.widen(differentiable(_real_pairs.split(params)))
         scale = jax.tree.map(jnp.ones_like, wide)
         memory: Any = two_loops.init(wide)
         memory = memory._replace(
@@ -116,13 +143,18 @@ def _equilibrated(
     ) -> Any:
         # A state that was restored from a file may hold NumPy arrays.
         state = jax.tree.map(jnp.asarray, state)
-        curvature, grad = Curvature(params, keywords, axis_name), trees.widen(updates)
+        curvature = Curvature(params, keywords, axis_name, may_be_masked=True)
+        point, grad = trees.widen(_real_pairs.split((params, updates)))
 
         is_due = state.memory.count >= state.next_scaling
-        scaled = batching.when(is_due, lambda: _rescaled(state, curvature, grad, m), state)
-        direction, memory = _direction(two_loops, scaled, trees.widen(params), grad)
-        new_state = trees.cast_like(scaled._replace(memory=memory), state)
-        return trees.cast_like(direction, updates), new_state
+        rescaled = batching.when(is_due, lambda: _rescaled(state, curvature, grad, m), state)
+        # Without a line search, the loss's value need not be given.
+        value = keywords.get("value")
+        if value is None:
+            value = 0.0
+        direction, memory = _direction(two_loops, caps_first_step, rescaled, point, grad, value)
+        new_state = trees.cast_like(rescaled._replace(memory=memory), state)
+        return trees.cast_like(_real_pairs.join(direction, updates), updates), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -132,14 +164,14 @@ def _rescaled(
 ) -> EquilibratedState:
     """The state with a better scale, and with its past steps converted to that scale."""
     memory, count = state.memory, jnp.asarray(state.memory.count)
-    value, hessian = curvature.value_and_hessian()
+    value, hessian = curvature.value_and_real_hessian()
     key = jax.random.fold_in(arguments.as_key(state.key), count)
     tolerance = jnp.where(count == 0, _LITTLE, _MODERATE)
-    found = equilibration.equilibrate(hessian, state.scale, key, m, tolerance)
+    equilibrated = equilibration.equilibrate(hessian, state.scale, key, m, tolerance)
     scale = trees.select(
         count == 0,
-        equilibration.cautious(found, m),
-        equilibration.limited(found.scale, state.scale),
+        equilibration.cautious(equilibrated, m),
+        equilibration.limited(equilibrated.scale, state.scale),
     )
     scale = equilibration.floored(scale, grad, value)
 
@@ -148,29 +180,48 @@ def _rescaled(
         diff_params_memory=jax.tree.map(jnp.multiply, memory.diff_params_memory, ratio),
         diff_updates_memory=jax.tree.map(jnp.divide, memory.diff_updates_memory, ratio),
     )
-    is_steady = found.change <= jnp.where(count == 0, _LITTLE, _MODERATE / 2)
+    is_steady = equilibrated.change <= jnp.where(count == 0, _LITTLE, _MODERATE / 2)
     wait = jnp.maximum(2 * count, _FIRST_WAIT) * jnp.where(is_steady, _PATIENCE, 1)
     return trees.cast_like(EquilibratedState(state.key, count + wait, scale, memory), state)
 
 
 def _direction(
-    two_loops: optax.GradientTransformation, state: EquilibratedState, params: PyTree, grad: PyTree
+    two_loops: optax.GradientTransformation,
+    caps_first_step: bool,
+    state: EquilibratedState,
+    params: PyTree,
+    grad: PyTree,
+    value: Any,
 ) -> tuple[PyTree, optax.ScaleByLBFGSState]:
     """The direction of ascent in the user's units, and the memory with the last step in it."""
-    memory, inverse = state.memory, jax.tree.map(jnp.reciprocal, state.scale)
+    memory, scale = state.memory, Vector(state.scale)
+    inverse = scale.map(jnp.reciprocal)
     # The step is taken before scaling, where the subtraction is exact, and counted from zero.
-    step = trees.times(state.scale, trees.subtract(params, memory.params))
-    memory = memory._replace(
-        params=trees.zeros(params), updates=trees.times(inverse, memory.updates)
-    )
-    scaled_grad = trees.times(inverse, grad)
-    direction, memory = two_loops.update(scaled_grad, memory, step)  # type: ignore[assignment]
+    step = scale * (Vector(params) - Vector(memory.params))
+    scaled_grad, last_scaled_grad = inverse * Vector(grad), inverse * Vector(memory.updates)
+    scaled_memory = memory._replace(params=trees.zeros(params), updates=last_scaled_grad.tree)
+    new_memory: Any
+    proposal, new_memory = two_loops.update(scaled_grad.tree, scaled_memory, step.tree)
 
     # After a step of negative curvature or of length zero, it may not lead uphill. The memory is
     # then cleared, and the direction is that of a first step.
-    slope = trees.dot(direction, scaled_grad)
-    is_sound = (slope > 0) & (slope < jnp.inf)
-    fresh = trees.divide(scaled_grad, jnp.maximum(trees.norm(scaled_grad), 1))
-    weights = jnp.where(is_sound, memory.weights_memory, 0)
-    direction = trees.times(inverse, trees.select(is_sound, direction, fresh))
-    return direction, memory._replace(params=params, updates=grad, weights_memory=weights)
+    slope = trees.dot(proposal, scaled_grad.tree)
+    uses_memory = (slope > 0) & (slope < jnp.inf)
+    if caps_first_step:
+        uses_memory &= memory.count > 0
+    direction = trees.select(uses_memory, Vector(proposal), _first_direction(scaled_grad, value))
+    weights = jnp.where(uses_memory, new_memory.weights_memory, 0)
+    new_memory = new_memory._replace(params=params, updates=grad, weights_memory=weights)
+    return (inverse * direction).tree, new_memory
+
+
+def _first_direction(scaled_grad: Vector, value: Any) -> Vector:
+    """The gradient, shortened to length 1 as in optax, unless the loss `value` is huge.
+
+    In scaled units, a Newton step that removes the loss has about the length √value. Beside a huge
+    one, a step of length 1 is lost in the parameters' rounding, and the line search stalls.
+    """
+    norm = trees.norm(scaled_grad)
+    whole_step = jnp.sqrt(jnp.abs(jnp.asarray(value, norm.dtype)))
+    longest = jnp.fmax(_SHORTEST_FIRST_STEP * whole_step, 1)
+    return scaled_grad / jnp.maximum(norm / longest, 1)

@@ -16,12 +16,15 @@ from jaxdiag._arrays.shapes import differentiable
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._tracing import batching, failures
 from jaxdiag.optim import _arguments as arguments
-from jaxdiag.optim._sampling import Curvature, arrays_only
+from jaxdiag.optim._keywords import arrays_only
+from jaxdiag.optim._sampling import Curvature
 
 _NO_SAMPLE = (
     "The optimizer has kept no sample of the curvature, because each held NaN or infinity, so its "
     "steps use none. Check the Hessian of `value_fn`, or the result of `curvature_fn`: a norm, a "
-    "root or a power at 0 may have a gradient but no second derivative."
+    "root or a power at 0 may have a gradient but no second derivative. AdaHessian and ESGD keep "
+    "squares, which overflow float32 for a curvature above 1e19: rescale the parameters or the "
+    "loss, or use float64."
 )
 
 
@@ -85,11 +88,14 @@ def precondition(
             # If no sample so far was finite, try again at steps 1, 2, 4, 8 and so on.
             is_retry = (state.num_samples == 0) & (state.count & (state.count - 1) == 0)
             is_due = (state.count % update_interval == 0) | is_retry
-        refreshed = batching.when(is_due, refresh, previous)
-        average, num_samples = refreshed if refresh_first else previous
+        new_average, new_num_samples = batching.when(is_due, refresh, previous)
+        if refresh_first:
+            average, num_samples = new_average, new_num_samples
+        else:
+            average, num_samples = previous
         scaled = trees.map_promoted(lambda u, a: u / divisor(a, num_samples), updates, average)
         count = optax.safe_increment(state.count)
-        new_state = CurvatureState(count, refreshed[1], state.key, refreshed[0])
+        new_state = CurvatureState(count, new_num_samples, state.key, new_average)
         return trees.cast_like(scaled, updates), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)

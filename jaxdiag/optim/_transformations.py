@@ -26,8 +26,9 @@ from jaxdiag._methods.sampling.mean_square import MeanSquare
 from jaxdiag._transforms.estimator import Estimator
 from jaxdiag._transforms.replicas import AxisName
 from jaxdiag.optim import _arguments as arguments
+from jaxdiag.optim._keywords import arrays_only, is_masked
 from jaxdiag.optim._refresh import precondition
-from jaxdiag.optim._sampling import Curvature, arrays_only, is_masked
+from jaxdiag.optim._sampling import Curvature
 
 
 class EstimatorState(NamedTuple):
@@ -196,8 +197,9 @@ def scale_by_equilibration(
     checks.number(eps, "eps", 0)
 
     def sample(curvature: Curvature, key: jax.Array, updates: PyTree) -> PyTree:
-        found = curvature.sample(key, estimate, updates)
-        return jax.tree.map(jnp.square, found) if curvature.is_given else found
+        if curvature.is_given:
+            return jax.tree.map(jnp.square, curvature.sample(key, estimate, updates))
+        return curvature.sample(key, estimate, updates)
 
     return precondition(
         key=key,
