@@ -28,15 +28,20 @@ def main() -> None:
     }
     methods = [jd.Hutchinson(), jd.MedianOfMeans(), jd.DiagPP(), jd.XDiag(), jd.XNysDiag()]
     methods += [jd.Probing(jd.coloring(grid, distance=4)), jd.Auto()]
-    methods, budgets = (methods[:1], [32]) if options.small else (methods, [32, 64, 128, 256, 512])
+    budgets = [32, 64, 128, 256, 512]
+    if options.small:
+        methods, budgets = [jd.Hutchinson(), jd.Auto()], [32]
 
     figure, panels = plots.panels(2, 2)
     for axes, (title, matrix) in zip(panels, matrices.items(), strict=True):
         truth, keys = np.diag(matrix), jax.random.split(jax.random.key(0), RUNS)
+        offdiag_norm = np.linalg.norm(matrix - np.diag(truth))
+        predicted = np.sqrt(jd.bounds.expected_squared_error(budgets[-1], offdiag_norm))
+        print(f"{title}: Hutchinson's predicted error {predicted / np.linalg.norm(truth):.3g}")
         for method in methods:
             found = [[jd.diag_estimate(matrix, k, m, method=method) for k in keys] for m in budgets]
             errors = np.sqrt(np.mean((np.array(found) - truth) ** 2, (1, 2)) / np.mean(truth**2))
-            print(f"{title}, {type(method).__name__}: last relative error {errors[-1]:.2g}")
+            print(f"{title}, {type(method).__name__}: last relative error {errors[-1]:.3g}")
             style = "k:" if isinstance(method, jd.Auto) else "-"
             axes.loglog(budgets, errors, style, label=type(method).__name__)
         axes.set(title=title, xlabel="products", ylabel="relative error")

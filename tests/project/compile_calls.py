@@ -5,7 +5,6 @@ must not be loaded into the process of any other test.
 """
 
 import pathlib
-import re
 import sys
 import time
 
@@ -17,16 +16,31 @@ DEVICE = compilers.devices(PLATFORM)[0]
 
 import jax  # noqa: E402
 from calls import CALLS, KEY, MATRIX  # noqa: E402
+from portability import faults  # noqa: E402
 
 import jaxdiag as jd  # noqa: E402
 
 
-def check_portable(text):
-    """No host callback, no float64, and no product of the library's at a reduced precision."""
-    assert not re.search(r"custom_call @\w*callback|\bf64\b|xf64>", text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    sums = [line for line in products if "contracting_dims = [] x []" not in line]
-    assert [line for line in sums if "HIGHEST, HIGHEST" not in line] == []
+def with_callback(a):
+    return jax.pure_callback(abs, a, a)
+
+
+def with_print(a):
+    jax.debug.print("{}", a)
+    return a
+
+
+def check_faults_are_seen():
+    """How a fault is lowered depends on the platform, so each must show on this one."""
+    faulty = [
+        (with_callback, "host callback"),
+        (with_print, "host callback"),
+        (lambda a: a.astype("float64"), "float64"),
+        (lambda a: a @ a, "reduced precision"),
+    ]
+    with jax.enable_x64():
+        for fn, fault in faulty:
+            assert faults(compilers.lower(fn, DEVICE, MATRIX).as_text()) == [fault], fault
 
 
 def check_chunks_suit_the_device():
@@ -37,10 +51,11 @@ def check_chunks_suit_the_device():
     assert "stablehlo.while" not in compilers.lower(fisher, DEVICE, w, x, None).as_text()
 
 
+check_faults_are_seen()
 for name, call in CALLS.items():
     start = time.perf_counter()
     lowered = compilers.lower(call, DEVICE, MATRIX, KEY)
-    check_portable(lowered.as_text())
+    assert faults(lowered.as_text()) == [], name
     lowered.compile()
     print(f"{name}: {time.perf_counter() - start:.1f} s", flush=True)
 check_chunks_suit_the_device()

@@ -50,6 +50,17 @@ def test_numpyro_curvature(run):
     assert float(re.search(r"worst relative error (\S+)", output)[1]) < 1e-3
 
 
+def test_compare_methods(run, tmp_path):
+    output = run("compare_methods", "--small", "--out", tmp_path)
+    errors = np.array(re.findall(r"error (\S+)", output), float)
+    predicted, hutchinson, auto = errors.reshape(4, 3).T
+    # Where a matrix has one large eigenvalue, the mean over 10 runs varies by about a fifth.
+    np.testing.assert_allclose(hutchinson, predicted, rtol=0.25)
+    # The kernel and the running sum have a few large singular values, which Auto deflates.
+    np.testing.assert_array_less(auto / predicted, [0.5, 1.25, 1.25, 0.5])
+    assert len(list(tmp_path.glob("*.png"))) == 1
+
+
 # What each prints, and the range that every such figure must lie in.
 PLOTTING = {
     "paper": (r"predicted error (\S+)", 0.95, 1.05),
@@ -60,7 +71,6 @@ PLOTTING = {
     "centrality": (r"relative error (\S+)", 0, 0.01),
     "random_field": (r"relative error (\S+)", 0, 0.05),
     "tomography": (r"relative error (\S+)", 0, 0.1),
-    "compare_methods": (r"relative error (\S+)", 0, 5),
     "pruning": (r"refreshed: (\S+)% accurate with 80", 70, 100),
     "laplace": (r"Laplace: .* calibration error (\S+)", 0, 0.07),
     "fit_in_raw_units": (r"jd.optim.lbfgs: loss (\S+)", 0, 0.06),
@@ -80,6 +90,7 @@ def test_no_example_is_left_out():
     scripts = {path.stem for path in EXAMPLES.glob("*.py") if "__main__" in path.read_text("utf-8")}
     # The last downloads a model, and the others have tests of their own.
     others = {
+        "compare_methods",
         "hessian_digits",
         "matrix_market",
         "numpyro_curvature",
