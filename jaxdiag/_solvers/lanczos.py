@@ -12,7 +12,7 @@ https://chen.pw/research/publications/lanczos_error_bounds.html.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -124,8 +124,12 @@ def _estimate_error(f: Scalar, ritz: Ritz) -> jax.Array:
     edges = jnp.concatenate([values[:1] - residuals[0], values, values[-1:] + residuals[-1]])
     offsets = np.arange(_SAMPLES_BETWEEN, dtype=values.dtype) / _SAMPLES_BETWEEN
     points = edges[:-1, None] + jnp.diff(edges)[:, None] * offsets[None]
-    differences = jnp.nan_to_num(divided_differences(f, points.ravel(), values), posinf=0, neginf=0)
-    g = jnp.abs(stacks.matmul(differences, ritz.residuals * ritz.weights)).reshape(points.shape)
+    # In the units of A, a slope such as 1/x² may be out of range where the error is not.
+    unit = 1 / trees.unit_scale(values)
+    differences = divided_differences(f, points.ravel(), values, unit)
+    differences = jnp.nan_to_num(differences, posinf=0, neginf=0)
+    g = stacks.matmul(differences, ritz.residuals / unit * ritz.weights)
+    g = jnp.abs(g).reshape(points.shape)
     at_values, inner, outer = g[1:, 0], g[1:-1], g[:: len(values)]
 
     # f may be singular just outside the spectrum, as 1/x and log are, and that must not count as
@@ -138,17 +142,17 @@ def _estimate_error(f: Scalar, ritz: Ritz) -> jax.Array:
     return jnp.maximum(trees.norm(at_values), between) / len(values) ** 0.5
 
 
-def divided_differences(f: Scalar, x: jax.Array, y: jax.Array) -> jax.Array:
-    """The matrix f[xᵢ, yⱼ] = (f(xᵢ) − f(yⱼ)) / (xᵢ − yⱼ).
+def divided_differences(f: Scalar, x: jax.Array, y: jax.Array, unit: Any = 1.0) -> jax.Array:
+    """The matrix f[xᵢ, yⱼ] = (f(xᵢ) − f(yⱼ)) / (xᵢ − yⱼ), times `unit`.
 
     The quotient loses its digits for close points. It is replaced by the mean of f' at the two
     points wherever that reproduces f(xᵢ) − f(yⱼ) to within rounding.
     """
     # `f` was traced for vectors of `y`'s length, so `x` is padded and cut into rows of that length.
     rows = jnp.pad(x, (0, -len(x) % len(y)), "edge").reshape(-1, len(y))
-    both = jax.jvp(lambda rows: vmap(f, rows), (rows,), (jnp.ones_like(rows),))
+    both = jax.jvp(lambda rows: vmap(f, rows), (rows,), (jnp.full_like(rows, unit),))
     fx, dx = (part.reshape(-1, 1)[: len(x)] for part in both)
-    fy, dy = (part[None] for part in jax.jvp(f, (y,), (jnp.ones_like(y),)))
-    gap, rise, derivative = x[:, None] - y[None], fx - fy, (dx + dy) / 2
+    fy, dy = (part[None] for part in jax.jvp(f, (y,), (jnp.full_like(y, unit),)))
+    gap, rise, derivative = (x[:, None] - y[None]) / unit, fx - fy, (dx + dy) / 2
     noise = 4 * trees.eps(x) * (jnp.abs(fx) + jnp.abs(fy))
     return jnp.where(jnp.abs(derivative * gap - rise) <= noise, derivative, rise / gap)

@@ -44,7 +44,7 @@ def read(null_space: Any, A: Any, operator: Operator, like: PyTree) -> Projector
             or not null_space.shape[1]
         ):
             raise _refusal(f"{checks.describe(null_space)}, for {trees.size(like)} entries")
-        dense = matrices.on_device(null_space)
+        dense: Any = matrices.on_device(null_space)
         if matrices.is_sparse(dense):
             dense = dense.todense()
         vectors = jax.vmap(lambda column: trees.split_like(column, like), 1)(dense)

@@ -85,7 +85,7 @@ def _scaled_parts(inner: Operator, scale: Program, factor: Any) -> dict[str, Any
 
         known["precision"] = Precision(
             between(product, -1),
-            sizes and trace(lambda: trees.map_promoted(lambda d, s: d / s / s, sizes(), scales())),
+            sizes and trace(lambda: trees.map_promoted(lambda d, s: d / s**2, sizes(), scales())),
             precondition and between(precondition, 1),
         )
     return known

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxdiag._arrays import frames, matrices, stacks, trees
 from jaxdiag._arrays.trees import PyTree
@@ -91,7 +90,7 @@ def _looks_symmetric(product: Program) -> jax.Array:
 
         return trees.cast_like(jax.tree.map(wave, trees.widen(hashing.test_vector(like))), like)
 
-    X = jax.vmap(test_vector)(np.arange(1, _NUM_TEST_VECTORS + 1, dtype=np.float32))
+    X = jax.vmap(test_vector)(jnp.arange(1, _NUM_TEST_VECTORS + 1, dtype=jnp.float32))
     AX = stacks.in_dtype(jax.lax.map(product, X), dtype)
     forms = jax.vmap(stacks.inner, (None, 0))(stacks.in_dtype(X, dtype), AX)
     gap = trees.norm(forms - forms.conj().T) / math.sqrt(_NUM_TEST_VECTORS - 1)
