@@ -27,6 +27,11 @@ def repeat(vector: PyTree, count: int) -> Stack:
     return jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), vector)
 
 
+def join(first: Stack, second: Stack) -> Stack:
+    """The columns of `first`, followed by those of `second`."""
+    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)
+
+
 def padded(stack: Stack, count: int) -> Stack:
     """The stack with zero columns after its own, `count` in all."""
     return jax.tree.map(

@@ -11,9 +11,8 @@ from jaxdiag._estimation.result import Estimate, from_summary, with_rounding
 from jaxdiag._estimation.run import read_arguments, run
 from jaxdiag._estimation.stored_format import run_ids_of
 from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.protocol import Algorithm, Method, Request
 from jaxdiag._methods.sampling.hutchinson import Hutchinson
-from jaxdiag._methods.traces import for_trace
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._tracing import failures
 from jaxdiag.operators._operator import Operator
@@ -69,8 +68,8 @@ def diag_estimate(
     return _in_result_dtypes(diagonal, operator)
 
 
-def _diagonal(method: Method, sampler: Sampler, request: Request) -> PyTree:
-    return method.diagonal(sampler, request.budget)
+def _diagonal(sampler: Sampler, algorithm: Algorithm, *, request: Request) -> PyTree:
+    return algorithm.diagonal(sampler, request.budget)
 
 
 def diag_with_error(
@@ -118,8 +117,9 @@ def diag_with_error(
     )
 
 
-def _with_error(method: Method, sampler: Sampler, request: Request) -> Estimate:
-    summary, specs = method.summary(sampler, request.budget), sampler.reported_specs
+def _with_error(sampler: Sampler, algorithm: Algorithm, *, request: Request) -> Estimate:
+    summary = algorithm.summary(sampler, request.budget)
+    specs = sampler.reported_specs
     return from_summary(with_rounding(summary, specs), specs, run_ids_of(sampler.key))
 
 
@@ -173,14 +173,14 @@ def trace_estimate(
         estimation", 2024.
     """
     key, m = checks.key_and_budget(key, m)
-    operator, method = read_arguments(matvec_fn, like, for_trace(method), Request(m), offset)
     request = Request(m, only_trace=True)
+    operator, method = read_arguments(matvec_fn, like, method, request, offset)
     return run(_trace, operator, method, key, request, chunk_size=chunk_size, mesh=mesh)
 
 
-def _trace(method: Method, sampler: Sampler, request: Request) -> jax.Array:
-    total = trees.total(method.diagonal(sampler, request.budget))
-    return total.astype(trees.common_dtype(sampler.result_specs))
+def _trace(sampler: Sampler, algorithm: Algorithm, *, request: Request) -> jax.Array:
+    trace = algorithm.trace(sampler, request.budget)
+    return trace.astype(trees.common_dtype(sampler.result_specs))
 
 
 def _in_result_dtypes(diagonal: PyTree, operator: Operator) -> PyTree:

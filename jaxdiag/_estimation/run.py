@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxdiag._arrays.shapes import wide_specs
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.protocol import Method, Request
 from jaxdiag._sampling import probes
+from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._tracing import batching, compiling, failures, linearity
 from jaxdiag._tracing.program import Program, trace
@@ -26,20 +27,28 @@ def read_arguments(
     """The operator whose main diagonal is wanted, and the method for it, once both are checked."""
     check_method(method)
     operator = as_operator(matvec_fn, like, study=method.reads_pattern)
-    if offset := checks.offset(offset):
+    offset = checks.offset(offset)
+    if offset != 0:
         block, columns = off_diagonal(operator, offset)
         # Checked before they are cut, so that an error speaks of the user's own shapes.
         method.on_columns(slice(None)).check(operator)
         operator, method = block, method.on_columns(columns)
     method.check(operator)
-    if request.budget < (least := method.least_budget(operator, request.with_error)):
-        name = "max_matvecs" if request.has_tolerance else "m"
-        raise ValueError(
-            f"`{name}` is {request.budget}, too few products "
-            f"for {type(method).__name__}{' with error bars' if request.with_error else ''}. "
-            f"Pass at least {least}."
-        )
+    _check_budget(operator, method, request)
     return operator, method
+
+
+def _check_budget(operator: Operator, method: Method, request: Request) -> None:
+    least = method.least_budget(operator, request.with_error)
+    if request.budget >= least:
+        return
+    name = "max_matvecs" if request.has_tolerance else "m"
+    purpose = type(method).__name__
+    if request.with_error:
+        purpose += " with error bars"
+    raise ValueError(
+        f"`{name}` is {request.budget}, too few products for {purpose}. Pass at least {least}."
+    )
 
 
 def run(
@@ -54,62 +63,133 @@ def run(
     reduce: Any = None,
     **static: Hashable,
 ) -> PyTree:
-    """`fn(method, sampler, request, *args, **static)`, compiled, for a sampler of `operator`."""
-    reduction = None if reduce is None else _reduction(reduce, operator)
+    """`fn(sampler, algorithm, *args, request=request, **static)`, for what `method` chooses."""
+    reduction = None
+    if reduce is not None:
+        reduction = _reduction(reduce, operator)
     chunk_size, mesh = checks.chunk_size(chunk_size), checks.mesh(mesh, operator)
 
     def run_on(operator: Operator) -> PyTree:
-        chosen, operator = method.prepare(operator, request._replace(chunk_size=chunk_size))
-        distribution = probes.distribution(chosen.probes, operator.like)
-        # A named distribution is static. The user's own is a `Program`, with arrays to trace.
-        name, custom = (distribution, None) if isinstance(distribution, str) else ("", distribution)
-        traced = operator, chosen, key, custom, reduction, args
-        settings = fn, request, name, chunk_size, mesh, tuple(static.items())
-        result = compiling.call(_estimate, traced, settings=settings)
-        if chosen.has_checks or failures.has_checks(operator.product.code):
-            # One product usually shows the cause, at a small part of the cost of all of them.
-            failures.explain(
-                result,
-                lambda: trace(lambda: operator.product(hashing.test_vector(operator.like))),
-                lambda: trace(lambda: _estimate(traced, settings=settings)),
-            )
-        return result
+        algorithm, operator = method.prepare(operator, request._replace(chunk_size=chunk_size))
+        sampling = Sampling(algorithm.probes, reduction, chunk_size, mesh, algorithm.has_checks)
+        return with_sampler(
+            fn, operator, key, sampling, algorithm, *args, request=request, **static
+        )
 
-    exists, fallback = _conditional(operator) if method.falls_back else (None, operator)
-    if exists is None:
+    if not method.falls_back:
         return run_on(operator)
-    holds = compiling.call(Program.__call__, jax.lax.stop_gradient(exists))
-    if trees.is_traced(holds):
-        return batching.cond(holds, lambda: run_on(operator), lambda: run_on(fallback))
-    return run_on(operator if holds else fallback)
+    test, fallback = _doubtful_part(operator)
+    if test is None:
+        return run_on(operator)
+    part_exists = compiling.call(Program.__call__, jax.lax.stop_gradient(test))
+    if trees.is_traced(part_exists):
+        return batching.cond(part_exists, lambda: run_on(operator), lambda: run_on(fallback))
+    if part_exists:
+        return run_on(operator)
+    return run_on(fallback)
 
 
-def _conditional(operator: Operator) -> tuple[Program | None, Operator]:
+def _doubtful_part(operator: Operator) -> tuple[Program | None, Operator]:
     """The test for a part of `operator` that depends on values, and the operator without that part.
 
     A factorization may fail, and a Gauss-Newton matrix has a factor only if its loss is convex.
+    The test is None if nothing is in doubt.
     """
     parts = operator.parts
-    if parts.solved:
+    if parts.solved is not None:
         return parts.solved.exists, Operator.holding(dataclasses.replace(parts, solved=None))
-    indefinite = Operator.of(parts.product, symmetric=True, pattern=parts.pattern)
-    return parts.factor.exists if parts.factor else None, indefinite
+    if parts.factor is not None:
+        indefinite = Operator.of(parts.product, symmetric=True, pattern=parts.pattern)
+        return parts.factor.exists, indefinite
+    return None, operator
 
 
-def _estimate(traced: Any, *, settings: Any) -> PyTree:
-    fn, request, name, chunk_size, mesh, static = settings
+class Sampling(NamedTuple):
+    """How to set up a sampler, from arguments that have been checked."""
 
-    def on_each_device(traced: Any) -> PyTree:
-        operator, method, key, custom, reduction, args = traced
-        product = operator.product
-        adjoint = product if operator.symmetric else operator.parts.adjoint
-        sampler = Sampler(product, adjoint, key, custom or name, reduction, chunk_size, mesh)
-        return fn(method, sampler, request, *args, **dict(static))
+    probes: Probes
+    reduction: Program | None
+    chunk_size: int | None
+    mesh: jax.sharding.Mesh | None
+    # Whether what runs on the sampler has checks of its own, which may turn the result into NaN.
+    has_checks: bool = False
 
-    if mesh is None:
-        return on_each_device(traced)
-    everywhere: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "check_vma": False}
-    return jax.shard_map(on_each_device, mesh=mesh, **everywhere)(traced)
+
+class _Inputs(NamedTuple):
+    """What a compiled call takes as arrays."""
+
+    operator: Operator
+    key: jax.Array | None
+    # The user's own sampler of probes, which may hold arrays.
+    custom_probes: Program | None
+    reduction: Program | None
+    args: tuple[PyTree, ...]
+
+
+class _Settings(NamedTuple):
+    """What a compiled call is specialized to."""
+
+    fn: Callable[..., PyTree]
+    named_probes: str
+    chunk_size: int | None
+    mesh: jax.sharding.Mesh | None
+    keywords: tuple[tuple[str, Hashable], ...]
+
+
+def with_sampler(
+    fn: Callable[..., PyTree],
+    operator: Operator,
+    key: jax.Array | None,
+    sampling: Sampling,
+    *args: PyTree,
+    **static: Hashable,
+) -> PyTree:
+    """`fn(sampler, *args, **static)`, compiled, with a warning that says why a result is NaN."""
+    distribution = probes.distribution(sampling.probes, operator.like)
+    if isinstance(distribution, str):
+        named_probes, custom_probes = distribution, None
+    else:
+        named_probes, custom_probes = "", distribution
+    inputs = _Inputs(operator, key, custom_probes, sampling.reduction, args)
+    settings = _Settings(
+        fn, named_probes, sampling.chunk_size, sampling.mesh, tuple(static.items())
+    )
+    result = compiling.call(_estimate, inputs, settings=settings)
+
+    if sampling.has_checks or failures.has_checks(operator.product.code):
+        # One product usually shows the cause, at a small part of the cost of all of them.
+        failures.explain(
+            result,
+            lambda: trace(lambda: operator.product(hashing.test_vector(operator.like))),
+            lambda: trace(lambda: _estimate(inputs, settings=settings)),
+        )
+    return result
+
+
+def _estimate(inputs: _Inputs, *, settings: _Settings) -> PyTree:
+    def on_each_device(inputs: _Inputs) -> PyTree:
+        return settings.fn(_sampler(inputs, settings), *inputs.args, **dict(settings.keywords))
+
+    if settings.mesh is None:
+        return on_each_device(inputs)
+    # Every device gets all of the inputs, and the sampler's loops deal the probes out among them.
+    replicated: Any = {"in_specs": jax.P(), "out_specs": jax.P(), "check_vma": False}
+    return jax.shard_map(on_each_device, mesh=settings.mesh, **replicated)(inputs)
+
+
+def _sampler(inputs: _Inputs, settings: _Settings) -> Sampler:
+    product, adjoint = inputs.operator.product, inputs.operator.parts.adjoint
+    if inputs.operator.symmetric:
+        adjoint = product
+    return Sampler(
+        product,
+        adjoint,
+        key=inputs.key,
+        distribution=inputs.custom_probes or settings.named_probes,
+        reduction=inputs.reduction,
+        chunk_size=settings.chunk_size,
+        mesh=settings.mesh,
+    )
 
 
 def _reduction(reduce: Any, operator: Operator) -> Program:
@@ -124,6 +204,10 @@ def _reduction(reduce: Any, operator: Operator) -> Program:
 
 
 def check_method(method: Any) -> None:
-    if not isinstance(method, Method):
-        found = f"the class {method.__name__}" if isinstance(method, type) else repr(method)
-        raise TypeError(f"`method` is {found}. Pass a method object, such as jd.Hutchinson().")
+    if isinstance(method, Method):
+        return
+    if isinstance(method, type):
+        description = f"the class {method.__name__}"
+    else:
+        description = repr(method)
+    raise TypeError(f"`method` is {description}. Pass a method object, such as jd.Hutchinson().")

@@ -9,12 +9,12 @@ from jax import lax
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._estimation import progress
+from jaxdiag._estimation.progress import Bar
 from jaxdiag._estimation.result import Estimate, from_summary, with_rounding
 from jaxdiag._estimation.run import read_arguments, run
 from jaxdiag._estimation.stored_format import run_ids_of
 from jaxdiag._methods.exact import exact_summary
-from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.protocol import Algorithm, Method, Refinement, Request
 from jaxdiag._methods.sampling.hutchinson import Hutchinson
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics.intervals import chance_beyond, radius, student_squared
@@ -75,84 +75,130 @@ def diag_to_tolerance(
         )
     request = Request(budget, with_error=True, has_tolerance=True, per_entry=bool(per_entry))
     operator, method = read_arguments(matvec_fn, like, method, request)
-    options: Any = {"chunk_size": chunk_size, "mesh": mesh, "reduce": reduce}
     goal = _Goal(atol, rtol, delta / 2)
-    return run(_to_tolerance, operator, method, key, request, goal, show=bool(progress), **options)
+    options: Any = {"chunk_size": chunk_size, "mesh": mesh, "reduce": reduce}
+    return run(
+        _to_tolerance, operator, method, key, request, goal, shows_bar=bool(progress), **options
+    )
 
 
 class _Goal(NamedTuple):
     atol: Any
     rtol: Any
-    # Half of the chance of failure allows for the repeated convergence checks.
+    # Half of the user's chance of failure, which allows for the repeated convergence checks.
     delta: Any
 
 
+class _Verdict(NamedTuple):
+    summary: Summary
+    is_met: Any
+
+    @property
+    def can_improve(self) -> jax.Array:
+        is_finite = jnp.isfinite(self.summary.error + self.summary.systematic_error)
+        return ~self.is_met & ~self.summary.is_exact & is_finite
+
+
 def _to_tolerance(
-    method: Method, sampler: Sampler, request: Request, goal: _Goal, *, show: bool
+    sampler: Sampler, algorithm: Algorithm, goal: _Goal, *, request: Request, shows_bar: bool
 ) -> Estimate:
-    specs, meets = sampler.reported_specs, _entries_meet if request.per_entry else _norm_meets
-    # Traced tolerances could not be checked earlier.
-    is_sane = (goal.atol >= 0) & (goal.rtol >= 0) & (goal.delta < 0.5)
-    bar = progress.Bar(request.budget, "products") if show else None
-    device = 0 if sampler.mesh is None else lax.axis_index(sampler.mesh.axis_names)
+    specs = sampler.reported_specs
+    bar = None
+    if shows_bar:
+        bar = Bar(request.budget, "products")
 
-    def on_first_device(update: Callable[..., None], *args: Any, **kwargs: Any) -> None:
-        lax.cond(device == 0, lambda: jax.debug.callback(update, *args, **kwargs), lambda: None)
-
-    def check_convergence(summary: Summary) -> tuple[Summary, jax.Array]:
-        if bar:
-            on_first_device(bar.move, summary.num_matvecs, error=summary.error)
+    def judge(summary: Summary) -> _Verdict:
+        if bar is not None:
+            _on_first_device(sampler, bar.move, summary.num_matvecs, error=summary.error)
         summary = with_rounding(summary, specs)
-        return summary, meets(summary, goal) & is_sane
+        return _Verdict(summary, _meets(summary, goal, request.per_entry))
 
-    def can_improve(summary: Summary, is_met: jax.Array) -> jax.Array:
-        is_finite = jnp.isfinite(summary.error + summary.systematic_error)
-        return ~is_met & ~summary.is_exact & is_finite
-
-    plan = method.refinement(sampler, request.budget)
-    verdict: Any = (plan.summary, False) if plan.is_blank else check_convergence(plan.summary)
-    if advance := plan.advance:
-
-        def step(carry: Any) -> Any:
-            state, summary = advance(carry[0])
-            return state, check_convergence(summary)
-
-        _, verdict = lax.while_loop(
-            lambda carry: can_improve(*carry[1]) & (carry[1][0].num_matvecs <= plan.last_start),
-            step,
-            (plan.state, verdict),
-        )
-    if plan.ends_exactly:
+    refinement = algorithm.refinement(sampler, request.budget)
+    verdict = _refine(refinement, judge)
+    if refinement.ends_exactly:
         # It runs at most once. Unlike `cond` under `vmap`, it does not run when none needs it.
         verdict = lax.while_loop(
-            lambda verdict: can_improve(*verdict),
-            lambda verdict: check_convergence(exact_summary(sampler, verdict[0].num_matvecs)),
+            lambda verdict: verdict.can_improve,
+            lambda verdict: judge(exact_summary(sampler, verdict.summary.num_matvecs)),
             verdict,
         )
-    summary, is_met = verdict
-    if bar:
-        on_first_device(bar.close, summary.num_matvecs)
-    return from_summary(summary, specs, run_ids_of(sampler.key), is_met)
+
+    if bar is not None:
+        _on_first_device(sampler, bar.close, verdict.summary.num_matvecs)
+    return from_summary(verdict.summary, specs, run_ids_of(sampler.key), verdict.is_met)
+
+
+def _refine(refinement: Refinement, judge: Callable[[Summary], _Verdict]) -> _Verdict:
+    """Advances until the tolerance is met, or until more products cannot help or be afforded."""
+    if refinement.is_blank:
+        verdict = _Verdict(refinement.summary, is_met=False)
+    else:
+        verdict = judge(refinement.summary)
+    advance = refinement.advance
+    if advance is None:
+        return verdict
+
+    def goes_on(carry: tuple[Any, _Verdict]) -> jax.Array:
+        _, verdict = carry
+        return verdict.can_improve & (verdict.summary.num_matvecs <= refinement.last_start)
+
+    def step(carry: tuple[Any, _Verdict]) -> tuple[Any, _Verdict]:
+        state, _ = carry
+        state, summary = advance(state)
+        return state, judge(summary)
+
+    _, verdict = lax.while_loop(goes_on, step, (refinement.state, verdict))
+    return verdict
+
+
+def _on_first_device(sampler: Sampler, update: Callable[..., None], *args: Any, **kw: Any) -> None:
+    """Calls `update` on the host, once however many devices share the probes."""
+    if sampler.mesh is None:
+        jax.debug.callback(update, *args, **kw)
+    else:
+        is_first = lax.axis_index(sampler.mesh.axis_names) == 0
+        lax.cond(is_first, lambda: jax.debug.callback(update, *args, **kw), lambda: None)
+
+
+def _meets(summary: Summary, goal: _Goal, per_entry: bool) -> jax.Array:
+    # Traced tolerances could not be checked earlier.
+    is_goal_valid = (goal.atol >= 0) & (goal.rtol >= 0) & (goal.delta < 0.5)
+    if per_entry:
+        return _entries_meet(summary, goal) & is_goal_valid
+    return _norm_meets(summary, goal) & is_goal_valid
 
 
 def _norm_meets(summary: Summary, goal: _Goal) -> jax.Array:
     # A loop tends to stop where the spread happens to look small, so it trusts the spread less.
     dof = jnp.maximum(summary.norm_dof / 2, 1)
-    dtype = summary.error.dtype
-    share = (summary.error_dof**-0.5).astype(dtype)
-    # The error lengthens the diagonal: by Pythagoras, and by its part along the diagonal itself.
-    length = trees.norm(summary.diag)
-    relative = summary.error / jnp.where(length > 0, length, 1)
-    along = jnp.sqrt(student_squared(goal.delta, dof).astype(dtype) * share) * relative
-    least_length = length * jnp.maximum(trees.sqrt(1 - relative**2 * (1 - share)) - along, 0)
-    tolerance = jnp.asarray(goal.atol, dtype) + jnp.asarray(goal.rtol, dtype) * least_length
+    atol = jnp.asarray(goal.atol, summary.error.dtype)
+    rtol = jnp.asarray(goal.rtol, summary.error.dtype)
+    tolerance = atol + rtol * _least_true_norm(summary, goal.delta, dof)
     return radius(summary, goal.delta, dof) <= tolerance
+
+
+def _least_true_norm(summary: Summary, delta: Any, dof: jax.Array) -> jax.Array:
+    """A likely lower bound on the 2-norm of the true diagonal, to which `rtol` refers.
+
+    The error lengthens the estimate. Its part across the diagonal does so by Pythagoras, and its
+    part along the diagonal may add to it directly.
+    """
+    dtype = summary.error.dtype
+    length = trees.norm(summary.diag)
+    relative_error = trees.quotient(summary.error, length)
+    # At most this share of the error's variance lies along any one direction.
+    share_along = (summary.error_dof**-0.5).astype(dtype)
+    without_part_across = trees.sqrt(1 - relative_error**2 * (1 - share_along))
+    t_squared = student_squared(delta, dof).astype(dtype)
+    part_along = jnp.sqrt(t_squared * share_along) * relative_error
+    return length * jnp.maximum(without_part_across - part_along, 0)
 
 
 def _entries_meet(summary: Summary, goal: _Goal) -> jax.Array:
     def tolerance(entry: jax.Array) -> jax.Array:
+        atol = jnp.asarray(goal.atol, entry.real.dtype)
+        rtol = jnp.asarray(goal.rtol, entry.real.dtype)
         # An error within this is also within the tolerance of the true entry, which may be smaller.
-        atol, rtol = (jnp.asarray(x, entry.real.dtype) for x in (goal.atol, goal.rtol))
         return (atol + rtol * jnp.abs(entry)) / (1 + rtol)
 
     return chance_beyond(summary, jax.tree.map(tolerance, summary.diag)) <= goal.delta

@@ -3,19 +3,20 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._estimation.result import Estimate, from_summary
-from jaxdiag._estimation.run import run
+from jaxdiag._estimation.run import Sampling, with_sampler
 from jaxdiag._estimation.stored_format import run_ids_of
-from jaxdiag._leverage import hat_matrix
+from jaxdiag._leverage import estimators, hat_matrix
 from jaxdiag._leverage.design import stacked_design
-from jaxdiag._leverage.estimators import ExactLeverages, RandomizedLeverages
-from jaxdiag._leverage.least_squares import Limits
-from jaxdiag._methods.protocol import Request
+from jaxdiag._leverage.least_squares import Design, Limits
 from jaxdiag._sampling.sampler import Sampler
+from jaxdiag._statistics.summary import Summary
 from jaxdiag._tracing import failures
+from jaxdiag._tracing.program import Program
 from jaxdiag.operators._operator import Operator
 
 _RANK_IN_DOUBT = (
@@ -78,33 +79,62 @@ def leverage(
     if rtol is not None:
         checks.probability(rtol, "rtol")
         rtol = float(rtol)
+    complement = bool(complement)
     stacked, was_rank_clear = stacked_design(design, like, weights, ridge, m, rtol)
-    (columns,), rows = stacked.forward.argument_specs, stacked.forward.result_specs
-    size = trees.size(columns)
-    maxiter = checks.count(min(100 + 10 * size, 2**30) if maxiter is None else maxiter, "maxiter")
+    num_columns = trees.size(stacked.forward.argument_specs)
+    if maxiter is None:
+        maxiter = min(100 + 10 * num_columns, 2**30)
+    maxiter = checks.count(maxiter, "maxiter")
 
-    method: Any
-    if size <= m:
-        product = hat_matrix.checked_product(stacked)
-        method = ExactLeverages(rtol, bool(complement))
+    def run(fn: Any, product: Program, *args: Any, **static: Any) -> tuple[Estimate, jax.Array]:
+        operator = Operator.of(product)
+        checked_mesh = checks.mesh(mesh, operator)
+        sampling = Sampling("rademacher", None, checks.chunk_size(chunk_size), checked_mesh)
+        return with_sampler(fn, operator, key, sampling, *args, complement=complement, **static)
+
+    if num_columns <= m:
+        estimate, is_rank_clear = run(_exact, hat_matrix.checked_product(stacked), rtol=rtol)
     elif m < 2:
         raise ValueError("`m` is 1, too few solves for leverages with error bars. Pass at least 2.")
+    elif rtol is None:
+        split = hat_matrix.split(stacked, Limits(_default_rtol(stacked), maxiter))
+        estimate, is_rank_clear = run(_sampled, split.parts, split.exact_part, split.rank_test, m=m)
     else:
-        eps = trees.eps(rows)
-        default = max(1e-5 if eps > 1e-10 else 1e-10, eps * trees.size(rows) ** 0.5)
-        known, product, rank_test = hat_matrix.split(stacked, Limits(rtol or default, maxiter))
-        method = RandomizedLeverages(known, None if rtol else rank_test, bool(complement))
-    estimate, is_rank_clear = run(
-        _leverage, Operator.of(product), method, key, Request(m), chunk_size=chunk_size, mesh=mesh
-    )
+        # The user has said what counts as rank, so there is nothing to test.
+        split = hat_matrix.split(stacked, Limits(rtol, maxiter))
+        estimate, is_rank_clear = run(_sampled, split.parts, split.exact_part, None, m=m)
+
     is_rank_clear &= was_rank_clear
     failures.warn_unless(is_rank_clear, _RANK_IN_DOUBT)
     return estimate._replace(converged=estimate.converged & is_rank_clear)
 
 
-def _leverage(method: Any, sampler: Sampler, request: Request) -> tuple[Estimate, jax.Array]:
-    summary, is_rank_clear = method.summary(sampler, request.budget)
+def _default_rtol(design: Design) -> float:
+    """The docstring's default. A sum over n rows has a rounding error of about eps·√n."""
+    rows = design.forward.result_specs
+    rounding = trees.eps(rows) * trees.size(rows) ** 0.5
+    if trees.real_dtype(rows) == np.float64:
+        return max(1e-10, rounding)
+    return max(1e-5, rounding)
+
+
+def _exact(sampler: Sampler, *, rtol: float | None, complement: bool) -> tuple[Estimate, jax.Array]:
+    summary, is_rank_clear = estimators.from_all_columns(sampler, rtol, complement)
+    return _report(summary, is_rank_clear, sampler.key)
+
+
+def _sampled(
+    sampler: Sampler, exact_part: PyTree, rank_test: Program | None, *, m: int, complement: bool
+) -> tuple[Estimate, jax.Array]:
+    summary = estimators.by_random_projection(sampler, m, exact_part, complement)
+    if rank_test is None:
+        return _report(summary, True, sampler.key)
+    return _report(summary, rank_test(), sampler.key)
+
+
+def _report(summary: Summary, is_rank_clear: Any, key: jax.Array) -> tuple[Estimate, jax.Array]:
+    """The estimate, and whether it needs no warning about the rank."""
     summary = summary._replace(is_nonnegative=True, is_at_most_one=True)
-    estimate = from_summary(summary, summary.diag, run_ids_of(sampler.key))
+    estimate = from_summary(summary, summary.diag, run_ids_of(key))
     # A NaN has a warning of its own.
     return estimate, is_rank_clear | ~estimate.converged

@@ -11,90 +11,90 @@ Kline, Saggio and Sølvsten (2020).
 https://arxiv.org/abs/1806.01494
 """
 
-import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._leverage import hat_matrix
 from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics.summary import Summary, summarize_exact, summarize_samples
-from jaxdiag._tracing.program import Program
 
-# If 1 − `known` is below this many eps, cancellation has ruined it, and p + q is used instead.
+# In eps. If 1 minus the exact part is below this, cancellation has left it under three digits, and
+# p + q is used in its place.
 _LEAST_REMAINDER = 1e3
+# In eps. A leverage has been through two factorizations, or a solve. This is an allowance, not a
+# bound. The exact leverages are allowed a few more for each unit of the condition number.
 _ROUNDING_UNITS = 32
+_ROUNDING_UNITS_FOR_CONDITION = 4
 
 
-class _Leverages:
-    """The part of `Method` that `run` needs. `summary` also returns whether the rank is clear."""
+class _Means(NamedTuple):
+    """The means over the probes of p and q, and of their products."""
 
-    probes, has_checks, falls_back = "rademacher", False, False
+    p: jax.Array
+    q: jax.Array
+    pp: jax.Array
+    pq: jax.Array
+    qq: jax.Array
 
-    def prepare(self, operator: Any, request: Any) -> tuple[Any, Any]:
-        return self, operator
 
+def by_random_projection(sampler: Sampler, m: int, exact_part: PyTree, complement: bool) -> Summary:
+    """The estimate h₁ + (1 − h₁)·p/(p + q), or 1 minus that with `complement`.
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class RandomizedLeverages(_Leverages):
-    """The estimate `known` + (1 − `known`)·p/(p + q), or 1 minus that with `complement`.
-
-    `known` is the part of the leverage that was computed exactly. Each product returns the two
-    parts of the remainder, whose mean squares are p and q.
+    h₁ is `exact_part`, the part of the leverage that is known. Each of the sampler's products
+    returns the two parts of the remainder, whose mean squares are p and q.
     """
 
-    known: PyTree
-    # A test of no arguments that the numerical rank is unambiguous. None if the user gave `rtol`.
-    is_rank_clear: Program | None
-    complement: bool = dataclasses.field(metadata={"static": True})
+    def terms(index: jax.Array) -> list[PyTree]:
+        fitted, residual = sampler.matvec(sampler.probe(index))
+        p, q = Vector(fitted) ** 2, Vector(residual) ** 2
+        return [term.tree for term in (p, q, p * p, p * q, q * q)]
 
-    def summary(self, sampler: Sampler, m: int) -> tuple[Summary, Any]:
-        def term(index: jax.Array) -> PyTree:
-            p, q = jax.tree.map(jnp.square, sampler.matvec(sampler.probe(index)))
-            return p, q, trees.times(p, p), trees.times(p, q), trees.times(q, q)
+    def of_leaf(exact_part: jax.Array, *means: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _corrected_ratio(exact_part, _Means(*means), m, complement)
 
-        def entry(known: jax.Array, *means: Any) -> tuple[jax.Array, jax.Array]:
-            p, q, pp, pq, qq = means
-            eps = trees.eps(p)
-            remainder = jnp.where(1 - known < _LEAST_REMAINDER * eps, p + q, 1 - known)
-            unit = trees.reciprocal(jnp.where(p + q < eps**2, 0, p + q))
-            inside, outside = p * unit, q * unit
-            pp, pq, qq = (x * unit * unit / (m - 1) for x in (pp, pq, qq))
-            correction = outside * pp + (outside - inside) * pq - inside * qq
-            variance = outside**2 * pp - 2 * inside * outside * pq + inside**2 * qq
-            value = (
-                remainder * (outside - correction)
-                if self.complement
-                else known + remainder * (inside + correction)
-            )
-            return value.clip(0, 1), remainder * trees.sqrt(variance)
-
-        means = sampler.mean(term, m)
-        diag, stderr = trees.unzip(entry, self.known, *means)
-        rounding = _ROUNDING_UNITS * trees.eps(diag) * trees.norm(diag)
-        summary = summarize_samples(diag, stderr, m, m, "gaussian")
-        is_rank_clear = self.is_rank_clear is None or self.is_rank_clear()
-        return summary._replace(rounding=rounding), is_rank_clear
+    diag, stderr = trees.unzip(of_leaf, exact_part, *sampler.mean(terms, m))
+    # The samples are squares of nearly normal numbers, as those of Gaussian probes are.
+    summary = summarize_samples(diag, stderr, m, m, "gaussian")
+    return summary._replace(rounding=_ROUNDING_UNITS * summary.rounding)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ExactLeverages(_Leverages):
-    """The exact leverages, from all columns of a matrix whose range is that of P."""
+def _corrected_ratio(
+    exact_part: jax.Array, means: _Means, m: int, complement: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The estimate and its standard error, both by the delta method."""
+    eps = trees.eps(means.p)
+    total = means.p + means.q
+    remainder = jnp.where(1 - exact_part < _LEAST_REMAINDER * eps, total, 1 - exact_part)
 
-    rtol: float | None = dataclasses.field(metadata={"static": True})
-    complement: bool = dataclasses.field(metadata={"static": True})
+    # Everything is taken relative to p + q. Where that is mere rounding, it counts as 0.
+    inverse_total = trees.reciprocal(jnp.where(total < eps**2, 0, total))
+    p, q = means.p * inverse_total, means.q * inverse_total
+    pp, pq, qq = (
+        mean * inverse_total * inverse_total / (m - 1) for mean in (means.pp, means.pq, means.qq)
+    )
+    bias_correction = q * pp + (q - p) * pq - p * qq
+    variance = q**2 * pp - 2 * p * q * pq + p**2 * qq
 
-    def summary(self, sampler: Sampler, m: int) -> tuple[Summary, Any]:
-        size = trees.size(sampler.like)
-        columns = sampler.map(lambda i: sampler.matvec(basis_vector(sampler.like, i)), size)
-        diag, condition, is_rank_clear = hat_matrix.exact_leverages(
-            columns, self.rtol, self.complement
-        )
-        diag = trees.nan_unless(trees.all_finite(columns), diag)
-        return summarize_exact(diag, size, _ROUNDING_UNITS + 4 * condition), is_rank_clear
+    if complement:
+        estimate = remainder * (q - bias_correction)
+    else:
+        estimate = exact_part + remainder * (p + bias_correction)
+    return estimate.clip(0, 1), remainder * trees.sqrt(variance)
+
+
+def from_all_columns(
+    sampler: Sampler, rtol: float | None, complement: bool
+) -> tuple[Summary, jax.Array]:
+    """The exact leverages from a sampler of the design, and whether its rank is clear."""
+    size = trees.size(sampler.like)
+    columns = sampler.map(lambda i: sampler.matvec(basis_vector(sampler.like, i)), size)
+    diag, condition, is_rank_clear = hat_matrix.exact_leverages(columns, rtol, complement)
+    diag = trees.nan_unless(trees.all_finite(columns), diag)
+    rounding_units = _ROUNDING_UNITS + _ROUNDING_UNITS_FOR_CONDITION * condition
+    return summarize_exact(diag, size, rounding_units), is_rank_clear

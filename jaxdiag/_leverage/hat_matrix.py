@@ -28,11 +28,11 @@ class Split(NamedTuple):
     """The hat matrix as P₁ + P₂."""
 
     # The diagonal of P₁.
-    known: PyTree
+    exact_part: PyTree
     # Maps a probe z to P₂z and the residual (I − P)z, both without the rows that a ridge adds.
     parts: Program
     # Takes no arguments, and runs `least_squares.is_rank_clear` on the columns of P₂'s design.
-    is_rank_clear: Program
+    rank_test: Program
 
 
 def split(design: Design, limits: Limits) -> Split:

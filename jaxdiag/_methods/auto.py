@@ -1,46 +1,38 @@
-"""`Auto`: the estimator that uses all that an operator knows.
+"""`Auto`: chooses an algorithm from what the operator knows of itself.
 
-Each row applies if the operator has what it names, and no earlier one does:
-
-    a factorization           its diagonal                                  known.py
-    a symmetric root          colored probes, plain and deflated squares    auto_colored.py
-    another factor            its squares, or XNysDiag                      auto_factored.py
-    the program of a loss     term by term                                  auto_terms.py
-    a pattern or a grid       colored probes, plain and deflated            auto_colored.py
-    nothing                   Hutchinson, blended with XNysDiag or XDiag    here
+`choose_route` reads the table `_RULES` at the end of this file, and takes the first rule that
+applies. Choosing takes no product. Where the products themselves decide, the chosen algorithm does
+that as it runs: see `factored.py` and `sketching/adaptive.py`.
 """
 
 import dataclasses
-from typing import ClassVar
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxdiag._arrays import stacks, trees
-from jaxdiag._arrays.stacks import Stack
-from jaxdiag._methods.factored import for_factor
-from jaxdiag._methods.known import Known
-from jaxdiag._methods.loss_terms import AutoTerms
-from jaxdiag._methods.probing import routes
-from jaxdiag._methods.protocol import Method, Request, round_size
+from jaxdiag._arrays import trees
+from jaxdiag._methods import factored, loss_terms
+from jaxdiag._methods.exact import Exact, Precomputed
+from jaxdiag._methods.probing import routes as colored_routes
+from jaxdiag._methods.protocol import Algorithm, Method, Request, round_size
 from jaxdiag._methods.sampling.hutchinson import Hutchinson
-from jaxdiag._methods.sketching.factorizations import Basis
-from jaxdiag._methods.sketching.forecast import prefers_adjoint
-from jaxdiag._methods.sketching.growing import Deflating
-from jaxdiag._methods.sketching.leave_one_out import Deflated, Samples, pool
-from jaxdiag._methods.sketching.samples import nystrom_samples, xdiag_samples
-from jaxdiag._methods.sketching.sketch import Columns, Count, Overlaps, Sketch, Sketcher
+from jaxdiag._methods.sampling.mean_square import MeanSquare
+from jaxdiag._methods.sketching import xtrace
+from jaxdiag._methods.sketching.adaptive import AdaptiveSketch
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._operator import Operator
-from jaxdiag.operators._parts import has_neighbors
+from jaxdiag.operators._parts import Factor, has_neighbors
 
-# With fewer products there is nothing to choose from.
-_LEAST_TO_CHOOSE = 8
+# With fewer products, there are too few to compare two estimators. The forecast of a sketch
+# compares the variance from half of the budget with that from a quarter, which needs two probes.
+_LEAST_TO_COMPARE = 8
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Auto(Deflating):
+class Auto(Method):
     r"""The most accurate estimator for what the operator knows of itself.
 
     On a `posterior` that was factorized, it returns the variances from that factorization.
@@ -86,97 +78,234 @@ class Auto(Deflating):
             raise TypeError(f"`psd` is {self.psd!r}. Pass True, False or None.")
 
     def least_budget(self, operator: Operator, with_error: bool) -> int:
-        return min(2 if with_error else 1, trees.size(operator.like))
-
-    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
-        if operator.parts.solved:
-            return Known(operator.parts.solved.result), operator.bare()
-        factor, m, size = operator.parts.factor, request.budget, trees.size(operator.like)
-        factor = factor if factor and factor.pays and self.psd is not False else None
-        # On the way to a tolerance, a round must fit beside the exact diagonal, if that does.
-        is_large = m < size or (request.has_tolerance and round_size(request) < min(size, m - size))
-        is_wanted = is_large or (request.per_entry and round_size(request) < size)
-        if factor and factor.root and is_wanted and m > 1:
-            return routes.on_root(operator, factor, request), operator.bare()
-        # To a tolerance in the 2-norm, a sketch that keeps growing does better than squares.
-        if factor and (request.per_entry if request.has_tolerance else m < size):
-            return for_factor(operator, factor, request)
-        loss = operator.parts.loss
-        if loss and is_large and (by_terms := AutoTerms.of(loss, Auto(self.psd), request)):
-            return by_terms, operator.bare()
-        if m < min(_LEAST_TO_CHOOSE, size):
-            return Hutchinson(), operator.bare()
-        if is_large and has_neighbors(operator.parts):
-            return self._with_colors(operator, request)
-        return self, self._on_products(operator)
-
-    def _with_colors(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
-        is_psd = operator.psd if self.psd is None else self.psd
-        bare = Auto._on_products(self, operator)
-        adjoint = not is_psd and bool(bare.symmetric or bare.parts.adjoint)
-        may_be_psd = self.psd is not False
-        return routes.on_matrix(
-            operator, request, may_be_psd=may_be_psd, uses_adjoint=adjoint
-        ), bare
-
-    def _on_products(self, operator: Operator) -> Operator:
-        if operator.symmetric or self.psd:
-            return Operator.of(operator.product, symmetric=True)
-        return operator.bare(adjoint=adjoint_or_none(operator.parts))
+        least = Hutchinson().least_budget(operator, with_error)
+        return min(least, trees.size(operator.like))
 
     def on_columns(self, columns: slice) -> Method:
+        # A block off the diagonal is not positive semidefinite, even if the whole is.
         return dataclasses.replace(self, psd=False)
 
-    def capacity(self, m: int) -> tuple[int, int]:
-        return m // 2 * 2, m // 2
+    def prepare(self, operator: Operator, request: Request) -> tuple[Algorithm, Operator]:
+        route = choose_route(operator, request, self.psd)
+        return route.algorithm, route.operator
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
-        half, omega = m // 2, sketcher.omega(sketch, sketcher.width)
-        if not sketcher.sampler.has_adjoint:
-            sketch = sketcher.multiply(sketch, omega, 2 * half)
-            columns = sketcher.columns(sketch, omega, 2 * half, sketcher.width)
-            samples, is_psd = self._with_probes(columns, columns.with_probes(columns.y))
-            return sketch, self._pool(samples, columns, is_psd)
 
-        # On the way to a tolerance, the sketch may hold more than half already.
-        count = half if isinstance(m, int) else jnp.maximum(half, sketch.num_probes)
-        sketch = sketcher.multiply(sketch, omega, count)
-        first = sketcher.columns(sketch, omega, half, sketcher.split)
-        sketch = sketcher.orthonormalize(sketch, first, half)
-        known = jax.lax.stop_gradient((first, sketch.basis))
-        # Products with the adjoint are of no use to the other methods, so that choice is final.
-        deflates = prefers_adjoint(*known, half, may_be_psd=self.psd is not False)
-        deflates |= sketch.num_adjoint > 0
-        sketch = sketcher.multiply_either(sketch, omega, 2 * half, deflates)
-        first = sketcher.columns(sketch, omega, half, sketcher.split)
-        columns = sketcher.columns(sketch, omega, sketch.num_probes, sketcher.width)
-        core = columns.overlaps(columns.y)
-        backward = first.in_use(core[sketcher.split :, : sketcher.split])
-        overlaps = Overlaps(sketch.basis.r, backward)
+class Route(NamedTuple):
+    """What `Auto` runs, and why."""
 
-        def with_adjoint() -> tuple[Samples, jax.Array]:
-            samples = self._with_adjoint(first, sketch.basis, sketcher.z(sketch), overlaps)
-            varying = stacks.padded(samples.varying, sketcher.width)
-            return samples._replace(varying=varying), jnp.array(True)
+    algorithm: Algorithm
+    # The operator whose products the algorithm takes: the user's, or its factor.
+    operator: Operator
+    # For a loss that is read term by term: the route of the terms that have no structure.
+    remainder: "Route | None" = None
+    # One or two sentences for the user.
+    reason: str = ""
 
-        samples, is_valid = jax.lax.cond(
-            deflates & self._fits(overlaps),
-            with_adjoint,
-            lambda: self._with_probes(columns, columns.in_use(core)),
-        )
-        return sketch, self._pool(samples, columns, is_valid)
 
-    def _pool(self, samples: Samples, columns: Columns, is_valid: jax.Array) -> Deflated:
-        return pool(samples, columns, blend=True, is_valid=is_valid)
+def choose_route(operator: Operator, request: Request, psd: bool | None = None) -> Route:
+    """The route of the first rule that applies. `psd` is `Auto`'s argument."""
+    problem = _Problem(operator, request, psd)
+    rule = next(rule for rule in _RULES if rule.applies(problem))
+    return rule.route(problem)._replace(reason=rule.reason)
 
-    def _fits(self, overlaps: Overlaps) -> jax.Array:
-        return overlaps.agree
 
-    def _with_adjoint(
-        self, columns: Columns, basis: Basis, z: Stack, overlaps: Overlaps
-    ) -> Samples:
-        return xdiag_samples(columns, basis, z, overlaps)
+class _Problem:
+    """The facts that the rules ask about. Each is found when a rule first needs it."""
 
-    def _with_probes(self, columns: Columns, core: jax.Array) -> tuple[Samples, jax.Array]:
-        samples, is_psd = nystrom_samples(columns, core)
-        return samples, is_psd & (self.psd is not False)
+    def __init__(self, operator: Operator, request: Request, psd: bool | None) -> None:
+        self.operator = operator
+        self.request = request
+        self.psd = psd
+        self.may_be_psd = psd is not False
+        self.size = trees.size(operator.like)
+        self.round_size = round_size(request)
+
+    @property
+    def is_too_large_for_exact(self) -> bool:
+        """Whether estimating is worthwhile, although n products would give the exact diagonal."""
+        if self.request.budget < self.size:
+            return True
+        # On the way to a tolerance, a round may be enough. It must cost less than the exact
+        # diagonal, and leave room for that as a last resort.
+        spare_budget = self.request.budget - self.size
+        return self.request.has_tolerance and self.round_size < min(self.size, spare_budget)
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether A = F Fᴴ for a known F, whose products are not much dearer than A's."""
+        factor = self.operator.parts.factor
+        return factor is not None and factor.pays and self.may_be_psd
+
+    @property
+    def factor(self) -> Factor:
+        assert self.operator.parts.factor is not None
+        return self.operator.parts.factor
+
+    @property
+    def prefers_root(self) -> bool:
+        if not self.has_factor or self.factor.root is None or self.request.budget < 2:
+            return False
+        # A root gives each entry a small relative error, so one round may meet their tolerance.
+        is_worth_a_round = self.request.per_entry and self.round_size < self.size
+        return self.is_too_large_for_exact or is_worth_a_round
+
+    @property
+    def prefers_factor(self) -> bool:
+        if not self.has_factor:
+            return False
+        if self.request.has_tolerance:
+            # For the 2-norm, a sketch that keeps growing does better than squares.
+            return self.request.per_entry
+        return self.request.budget < self.size
+
+    @functools.cached_property
+    def terms(self) -> loss_terms.ByTerms | None:
+        """The algorithm for the loss's terms, if the operator is a Hessian and any has a route."""
+        loss = self.operator.parts.loss
+        if loss is None:
+            return None
+        return loss_terms.read(loss, self.request)
+
+    @property
+    def sketch(self) -> AdaptiveSketch:
+        return AdaptiveSketch(self.may_be_psd, self.request.only_trace)
+
+    def with_adjoint(self) -> Operator:
+        """The operator with its adjoint, if JAX can derive one."""
+        if self.operator.symmetric or self.psd:
+            return Operator.of(self.operator.product, symmetric=True)
+        return self.operator.bare(adjoint=adjoint_or_none(self.operator.parts))
+
+
+def _precomputed(problem: _Problem) -> Route:
+    assert problem.operator.parts.solved is not None
+    return Route(Precomputed(problem.operator.parts.solved.result), problem.operator.bare())
+
+
+def _colors_on_root(problem: _Problem) -> Route:
+    algorithm = colored_routes.on_root(problem.operator, problem.factor, problem.request)
+    return Route(algorithm, problem.operator.bare())
+
+
+def _exact(problem: _Problem) -> Route:
+    return Route(Exact(), problem.operator.bare())
+
+
+def _exact_squares(problem: _Problem) -> Route:
+    return Route(Exact(squares=True), Operator.of(problem.factor.product))
+
+
+def _mean_square(problem: _Problem) -> Route:
+    return Route(MeanSquare(), Operator.of(problem.factor.product))
+
+
+def _squares_or_sketch(problem: _Problem) -> Route:
+    algorithm = factored.SquaresOrSketch.of(problem.factor, problem.round_size)
+    return Route(algorithm, problem.operator.bare())
+
+
+def _by_terms(problem: _Problem) -> Route:
+    terms = problem.terms
+    assert terms is not None
+    if terms.remainder is None:
+        return Route(terms, problem.operator.bare())
+    matrix = Operator.of(terms.remainder.product, symmetric=True)
+    remainder = choose_route(matrix, Request(terms.size, problem.request.with_error), problem.psd)
+    algorithm = dataclasses.replace(terms, remainder_algorithm=remainder.algorithm)
+    return Route(algorithm, problem.operator.bare(), remainder)
+
+
+def _hutchinson(problem: _Problem) -> Route:
+    return Route(Hutchinson(), problem.operator.bare())
+
+
+def _colors(problem: _Problem) -> Route:
+    operator = problem.with_adjoint()
+    is_psd = problem.psd
+    if is_psd is None:
+        is_psd = problem.operator.psd
+    has_adjoint = operator.symmetric or operator.parts.adjoint is not None
+    algorithm = colored_routes.on_matrix(
+        problem.operator,
+        problem.request,
+        may_be_psd=problem.may_be_psd,
+        uses_adjoint=has_adjoint and not is_psd,
+    )
+    return Route(algorithm, operator)
+
+
+def _sketch(problem: _Problem) -> Route:
+    if problem.request.only_trace:
+        return Route(problem.sketch, xtrace.as_own_adjoint(problem.operator))
+    return Route(problem.sketch, problem.with_adjoint())
+
+
+class _Rule(NamedTuple):
+    applies: Callable[[_Problem], bool]
+    route: Callable[[_Problem], Route]
+    reason: str
+
+
+_RULES = (
+    _Rule(
+        lambda p: p.operator.parts.solved is not None,
+        _precomputed,
+        "The operator was factorized, so its diagonal is known without any product.",
+    ),
+    _Rule(
+        lambda p: p.prefers_root,
+        _colors_on_root,
+        "The operator has a symmetric square root. Colored probes of the root give squares, which "
+        "are blended with their deflated forms.",
+    ),
+    _Rule(
+        lambda p: p.prefers_factor and p.size <= p.round_size,
+        _exact,
+        "One round covers a product for each entry, which gives the exact diagonal.",
+    ),
+    _Rule(
+        lambda p: p.prefers_factor and trees.size(p.factor.product.argument_specs) <= p.round_size,
+        _exact_squares,
+        "The operator has a factor with few columns. A product for each gives the exact diagonal.",
+    ),
+    _Rule(
+        lambda p: p.prefers_factor and p.round_size < _LEAST_TO_COMPARE,
+        _mean_square,
+        "The operator has a factor, and the budget is too small to compare methods. The squares of "
+        "the factor's products are averaged.",
+    ),
+    _Rule(
+        lambda p: p.prefers_factor,
+        _squares_or_sketch,
+        "The operator has a factor. The first products decide between the squares of the factor's "
+        "products and XNysDiag.",
+    ),
+    _Rule(
+        lambda p: p.is_too_large_for_exact and p.terms is not None,
+        _by_terms,
+        "The operator is the Hessian of a loss with a known structure. Each term of the loss takes "
+        "its own route.",
+    ),
+    _Rule(
+        lambda p: p.request.budget < min(_LEAST_TO_COMPARE, p.size),
+        _hutchinson,
+        "The budget is too small to compare methods, so it goes to Hutchinson's estimator.",
+    ),
+    _Rule(
+        lambda p: p.is_too_large_for_exact and has_neighbors(p.operator.parts),
+        _colors,
+        "The operator has a sparsity pattern or a grid. Colored probes are blended with their "
+        "deflated forms.",
+    ),
+    _Rule(
+        lambda p: p.sketch.is_needless(p.operator, p.request),
+        _exact,
+        "The budget covers a product for each entry, which gives the exact diagonal.",
+    ),
+    _Rule(
+        lambda p: True,
+        _sketch,
+        "The operator shows no structure that helps. Hutchinson's estimator is blended with "
+        "XNysDiag or XDiag, whichever the first half of the products favors.",
+    ),
+)

@@ -1,23 +1,29 @@
-"""The exact diagonal, as a method."""
+"""The two algorithms that draw no probe: n products with basis vectors, or none at all."""
 
 import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.protocol import Method
+from jaxdiag._methods.protocol import Algorithm
 from jaxdiag._sampling.exact import exact_diagonal
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.summary import Summary, summarize_exact
+from jaxdiag._statistics.summary import Summary, summarize, summarize_exact
+from jaxdiag._tracing.program import Program
+
+# In eps. An entry of F Fᴴ is a sum of squares, which rounds more than an entry that is copied from
+# one product. This is an allowance, not a bound.
+_ROUNDING_UNITS_OF_SQUARES = 8
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Exact(Method):
-    """One product with each basis vector. With `squares`, diag(F Fᴴ) from products with F."""
+class Exact(Algorithm):
+    """Aᵢᵢ = eᵢᵀ A eᵢ. With `squares`, diag(F Fᴴ) = Σⱼ |F eⱼ|², from products with F."""
 
     squares: bool = dataclasses.field(default=False, metadata={"static": True})
 
@@ -29,8 +35,38 @@ class Exact(Method):
 
 
 def exact_summary(sampler: Sampler, already_spent: Any = 0, squares: bool = False) -> Summary:
-    diag, spent = exact_diagonal(sampler, squares), already_spent + trees.size(sampler.like)
-    summary = summarize_exact(diag, spent, 8 if squares else 1)
-    if sampler.reduction:
+    diag = exact_diagonal(sampler, squares)
+    num_matvecs = already_spent + trees.size(sampler.like)
+    if squares:
+        summary = summarize_exact(diag, num_matvecs, _ROUNDING_UNITS_OF_SQUARES)
+    else:
+        summary = summarize_exact(diag, num_matvecs)
+    if sampler.reduction is not None:
         return reductions.of_entries(sampler.reduction, summary)
     return summary._replace(is_nonnegative=squares)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Precomputed(Algorithm):
+    """The variances that a factorization has found already.
+
+    Their only error is rounding, which an ill-conditioned matrix can make large. It is reported as
+    a bias, so that it shows in each entry's standard error and no pooling reduces it.
+    """
+
+    # Of no arguments: the diagonal, and each entry's rounding error.
+    result: Program
+
+    def summary(self, sampler: Sampler, m: int) -> Summary:
+        diag, errors = self.result()
+        summary = summarize(diag, trees.zeros(errors), m, variance_dof=jnp.inf)
+        reduction = sampler.reduction
+        if reduction is None:
+            return summary._replace(is_nonnegative=True).with_bias(errors)
+
+        # The rounding errors may all have one sign, or be independent. The worse case counts.
+        if_aligned = jax.tree.map(jnp.abs, reductions.apply(reduction, errors))
+        if_independent = reductions.if_independent(reduction, errors)
+        reduced_errors = jax.tree.map(jnp.maximum, if_aligned, if_independent)
+        return reductions.of_entries(reduction, summary).with_bias(reduced_errors)

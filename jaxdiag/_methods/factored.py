@@ -1,7 +1,11 @@
-"""`Auto` for A = F Fᴴ, where the factor F is no symmetric root.
+"""`Auto`'s algorithm for A = F Fᴴ, where the factor F is no symmetric root.
 
-A product with F then tells nothing about A's dominant eigenvectors, and one with A gives no square.
-So a first block of products with A decides between the two. The rule is jaxdiag's own.
+There are two estimators, and they cannot share products:
+
+    the mean of |Fω|²    has a relative variance of at most 2/m in every entry
+    XNysDiag             does better if A is nearly diagonal, or of low rank
+
+So a pilot of a few products with A decides between them. The rule is jaxdiag's own.
 """
 
 import dataclasses
@@ -12,108 +16,111 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.probing import routes
-from jaxdiag._methods.protocol import Method, Request, Rounds, round_size
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.probing import routes as colored_routes
+from jaxdiag._methods.protocol import Algorithm, Rounds
 from jaxdiag._methods.sampling.mean_square import MeanSquare
-from jaxdiag._methods.sketching import factorizations
-from jaxdiag._methods.sketching.leave_one_out import pool
-from jaxdiag._methods.sketching.samples import nystrom_samples
+from jaxdiag._methods.sketching import factorizations, leave_one_out
 from jaxdiag._methods.sketching.sketch import Columns
+from jaxdiag._methods.sketching.xnysdiag import xnysdiag_samples
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics.summary import Summary
 from jaxdiag._tracing import batching
-from jaxdiag.operators._operator import Operator
 from jaxdiag.operators._parts import Factor
 
-_BLOCKS = 8
-_LARGEST_BLOCK = 16
-# The fraction of a row's squared norm on the diagonal above which products with A are preferred. At
-# 1/3, Hutchinson's relative variance equals the factor's worst case, 2/m.
+# The pilot is lost if the squares win. An eighth of the products raises their error by 7%.
+_PRODUCTS_FOR_EACH_PILOT_PROBE = 8
+# The pilot's statistics are means over all rows, so they need few probes however large the budget.
+_LARGEST_PILOT = 16
+# A counts as nearly diagonal if this fraction of a row's squared norm lies on the diagonal. At 1/3,
+# Hutchinson's relative variance equals the worst case of the squares, and at 1/2 it is half that.
 _HEAVY_DIAGONAL = 0.5
-
-
-def for_factor(operator: Operator, factor: Factor, request: Request) -> tuple[Method, Operator]:
-    size, (noise,) = round_size(request), factor.product.argument_specs
-    if trees.size(operator.like) <= size:
-        return Exact(), operator.bare()
-    if trees.size(noise) <= size:
-        return Exact(squares=True), Operator.of(factor.product)
-    if size < _BLOCKS:
-        return MeanSquare(), Operator.of(factor.product)
-    squares: Method = MeanSquare()
-    if factor.pattern:
-        squares = routes.on_factor(factor, size - _pilot_size(size))
-    return AutoFactor(size, factor, squares), operator.bare()
-
-
-def _pilot_size(m: int) -> int:
-    return min(max(m // _BLOCKS // 2, 1) * 2, _LARGEST_BLOCK)
+# A counts as of low rank if the budget is this many times its effective rank. It is a margin for
+# the tail of the spectrum, which the effective rank hardly counts, and is not derived.
+_PRODUCTS_FOR_EACH_RANK = 4
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class AutoFactor(Rounds):
-    """Averages |Fω|², unless A is nearly diagonal or of low rank, where XNysDiag does better."""
+class SquaresOrSketch(Rounds):
+    """Averages |Fω|², unless a pilot shows that XNysDiag does better."""
 
     factor: Factor
-    # The method for products with F, if those are chosen after the pilot.
-    squares: Method
+    # The algorithm for products with F.
+    squares: Algorithm
 
     has_checks: ClassVar[bool] = True
 
+    @classmethod
+    def of(cls, factor: Factor, size: int) -> "SquaresOrSketch":
+        """For rounds of `size` products. The squares are colored if the factor has a pattern."""
+        if factor.pattern:
+            return cls(size, factor, colored_routes.on_factor(factor, size - _pilot_size(size)))
+        return cls(size, factor, MeanSquare())
+
     def one_round(self, sampler: Sampler, first: Any) -> Summary:
-        factor, block = self.factor, _pilot_size(self.size)
-        noise = sampler.of(factor.product, first + block)
-        omega = sampler.probes(first, block)
+        pilot_size = _pilot_size(self.size)
+        factor_sampler = sampler.of(self.factor.product, first + pilot_size)
+        omega = sampler.probes(first, pilot_size)
         pilot = Columns.of(omega, sampler.matmat(omega))
 
-        def by_products() -> Summary:
-            more = sampler.probes(first + block, self.size - block)
-            both = jax.tree.map(
-                lambda *parts: jnp.concatenate(parts),
-                (omega, pilot.y),
-                (more, trees.cast_like(sampler.matmat(more), pilot.y)),
-            )
-            columns = Columns.of(*both)._replace(reduction=sampler.reduction)
-            samples, is_psd = nystrom_samples(columns, columns.with_probes(columns.y))
-            result = pool(samples, columns, blend=True, is_valid=is_psd)
-            # 0 ≼ Â ≼ A, so the Nyström approximation's diagonal can replace a negative entry.
-            bound = trees.multiply(samples.common, jnp.where(is_psd, 1 / columns.scale, 0))
-            diag = jax.tree.map(lambda x, low: jnp.where(x.real < 0, low, x), result.diag, bound)
-            summary = result._replace(diag=diag).summary(self.size, sampler.reduction, True)
-            return summary.in_types(sampler.reported_specs)
+        def by_sketch() -> Summary:
+            return self._by_sketch(sampler, pilot, first).in_types(sampler.reported_specs)
 
         def by_squares() -> Summary:
-            summary = self.squares.summary(noise, self.size - block)
-            return summary.in_types(sampler.reported_specs)._replace(
-                num_matvecs=jnp.int32(self.size),
-                is_sample_mean=False,
-            )
+            summary = self.squares.summary(factor_sampler, self.size - pilot_size)
+            # The pilot's products count, although they gave no sample.
+            summary = summary._replace(num_matvecs=jnp.int32(self.size), is_sample_mean=False)
+            return summary.in_types(sampler.reported_specs)
 
-        return batching.cond(
-            self._prefers_products(lax.stop_gradient(pilot)), by_products, by_squares
-        )
+        return batching.cond(self._prefers_sketch(lax.stop_gradient(pilot)), by_sketch, by_squares)
 
-    def _prefers_products(self, pilot: Columns) -> jax.Array:
-        """Whether the pilot favors products with A over products with F.
+    def _by_sketch(self, sampler: Sampler, pilot: Columns, first: Any) -> Summary:
+        """XNysDiag from the pilot and the rest of the round, blended with Hutchinson's estimate."""
+        pilot_size = stacks.width(pilot.omega)
+        omega = sampler.probes(first + pilot_size, self.size - pilot_size)
+        y = trees.cast_like(sampler.matmat(omega), pilot.y)
+        columns = Columns.of(stacks.join(pilot.omega, omega), stacks.join(pilot.y, y))
+        columns = columns._replace(reduction=sampler.reduction)
+        samples, is_psd = xnysdiag_samples(columns, columns.with_probes(columns.y))
+        average = leave_one_out.average(samples, columns, blend=True, is_valid=is_psd)
 
-        The rows of AΩ are normalized, so that small entries count as much as large ones.
-        `heaviness` estimates the mean fraction of a row's squared norm that lies on the diagonal.
-        `overlap` estimates the mean squared cosine between rows, the reciprocal of an effective
-        rank.
-        """
-        width, y = stacks.width(pilot.omega), trees.multiply(pilot.y, pilot.scale)
-        lengths = jax.tree.map(lambda x: jnp.sqrt(x.real), stacks.sum_products(y, y))
-        rows = jax.tree.map(
-            lambda leaf, x: trees.quotient(leaf, x.astype(leaf.dtype)[None]), y, lengths
-        )
-        count = trees.total(jax.tree.map(lambda x: (x > 0).astype(x.dtype), lengths))
-        # Both statistics are corrected for the value that so few probes would give by chance.
-        sums = jax.tree.map(trees.abs_squared, stacks.sum_products(pilot.omega, rows))
-        heaviness = (trees.total(sums) / count - 1) / (width - 1)
-        gram = stacks.inner(rows, rows)
-        overlap = (width * (factorizations.frobenius(gram) / count) ** 2 - 1) / (width - 1)
-        if not isinstance(self.squares, MeanSquare):
-            return overlap * self.size > 4
-        return (heaviness > _HEAVY_DIAGONAL) | (overlap * self.size > 4)
+        # 0 ≼ Â ≼ A, so the Nyström approximation's diagonal can replace a negative entry.
+        lower_bound = Vector(samples.common) * jnp.where(is_psd, 1 / columns.scale, 0)
+        diag = Vector(average.diag).map(lambda x, low: jnp.where(x.real < 0, low, x), lower_bound)
+        average = average._replace(diag=diag.tree)
+        return average.summary(self.size, sampler.reduction, is_nonnegative=True)
+
+    def _prefers_sketch(self, pilot: Columns) -> jax.Array:
+        diagonal_share, inverse_rank = _row_statistics(pilot)
+        has_low_rank = inverse_rank * self.size > _PRODUCTS_FOR_EACH_RANK
+        if isinstance(self.squares, MeanSquare):
+            return has_low_rank | (diagonal_share > _HEAVY_DIAGONAL)
+        # Colored squares gain from a heavy diagonal too.
+        return has_low_rank
+
+
+def _pilot_size(round_size: int) -> int:
+    """An even number of probes, and at least two."""
+    num_pairs = max(round_size // _PRODUCTS_FOR_EACH_PILOT_PROBE // 2, 1)
+    return min(2 * num_pairs, _LARGEST_PILOT)
+
+
+def _row_statistics(pilot: Columns) -> tuple[jax.Array, jax.Array]:
+    """Two means over the rows of A, estimated from the rows of AΩ.
+
+    The first is the fraction of a row's squared norm that lies on the diagonal. The second is the
+    squared cosine between two rows, which is the reciprocal of an effective rank. The rows are
+    normalized, so that small entries count as much as large ones.
+    """
+    k = stacks.width(pilot.omega)
+    y = pilot.scale * Vector(pilot.y)
+    lengths = stacks.sum_products(y, y).real.map(jnp.sqrt)
+    rows = y.map(lambda x, length: trees.quotient(x, length.astype(x.dtype)[None]), lengths)
+    num_rows = trees.total(lengths.map(lambda length: (length > 0).astype(length.dtype)))
+
+    # Each is k times a mean squared cosine in k dimensions, and so is 1 by chance alone.
+    with_own_probe = trees.total(stacks.sum_products(Vector(pilot.omega), rows).abs_squared())
+    with_own_probe = with_own_probe / num_rows
+    with_other_rows = k * (factorizations.frobenius(stacks.inner(rows, rows)) / num_rows) ** 2
+    return (with_own_probe - 1) / (k - 1), (with_other_rows - 1) / (k - 1)

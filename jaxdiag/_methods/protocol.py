@@ -1,4 +1,13 @@
-"""What a method must provide, and two kinds of method that provide most of it."""
+"""What a method must provide.
+
+A `Method` is what the user passes. Before anything is compiled, it looks at the operator and
+chooses an `Algorithm`, which spends the products. Most methods are an algorithm, and choose
+themselves. Nearly every algorithm follows one of three protocols:
+
+    Averaging        independent samples, in memory that does not grow with their number
+    Rounds           whole estimates with error bars of their own, which are pooled
+    GrowingSketch    stored products that deflate each other (`sketching/growing.py`)
+"""
 
 import abc
 import dataclasses
@@ -9,6 +18,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.probes import Probes
@@ -16,15 +26,17 @@ from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
 from jaxdiag._statistics.moments import Moments
 from jaxdiag._statistics.pooling import Pool
-from jaxdiag._statistics.summary import Summary, unknown
+from jaxdiag._statistics.summary import Summary, summarize_samples, unknown
 from jaxdiag.operators._operator import Operator
 
-# Convergence is checked after whole blocks of about this many products, whatever the chunk size.
-_BLOCK = 16
-# Beyond these, further products go to further rounds. On the way to a tolerance, a round is also
-# the least that is spent.
+# Samples are checked for convergence after whole blocks of about this many products, whatever the
+# chunk size. With fewer, Student's quantile is too large for most checks to pass.
+_PRODUCTS_IN_A_BLOCK = 16
+# The most products in one round. A round may store its products and factorize their Gram matrix,
+# so this bounds its memory, and its work for each product.
 _LARGEST_ROUND = 256
-_LARGEST_OPEN_ROUND = 64
+# The same on the way to a tolerance, where a round is also the least that is spent.
+_LARGEST_ROUND_TO_TOLERANCE = 64
 
 
 class Request(NamedTuple):
@@ -36,7 +48,7 @@ class Request(NamedTuple):
     has_tolerance: bool = False
     per_entry: bool = False
     chunk_size: int | None = None
-    # Whether the result need only sum to the trace.
+    # Whether only the trace is wanted.
     only_trace: bool = False
 
 
@@ -57,9 +69,6 @@ class Refinement(NamedTuple):
 class Method(abc.ABC):
     """A way to spend `m` products on a diagonal. Subclasses are frozen dataclass pytrees."""
 
-    probes: Probes = "rademacher"
-    # Whether it has checks of its own, which may turn the result into NaN.
-    has_checks: ClassVar[bool] = False
     # Whether it gains from a stored matrix's pattern, which takes a pass over the matrix to read.
     reads_pattern: ClassVar[bool] = False
     # Whether it gains from the program of the loss that an operator is the Hessian of.
@@ -67,13 +76,9 @@ class Method(abc.ABC):
     # Whether it can do without a factor that turns out not to exist.
     falls_back: ClassVar[bool] = False
 
-    def prepare(self, operator: Operator, request: Request) -> tuple["Method", Operator]:
-        """The method to run and what it runs on. This comes before anything is compiled."""
-        return self, operator.bare()
-
-    def on_columns(self, columns: slice) -> "Method":
-        """The method for a block off the diagonal, which holds these of the columns."""
-        return self
+    @abc.abstractmethod
+    def prepare(self, operator: Operator, request: Request) -> tuple["Algorithm", Operator]:
+        """The algorithm to run, and the operator whose products it takes."""
 
     def check(self, operator: Operator) -> None:  # noqa: B027
         """Raises if the method cannot work on `operator`."""
@@ -82,21 +87,39 @@ class Method(abc.ABC):
         """The fewest products that give a diagonal, or one with error bars."""
         return 0
 
+    def on_columns(self, columns: slice) -> "Method":
+        """The method for a block off the diagonal, which holds these of the columns."""
+        return self
+
+
+class Algorithm(Method):
+    """A method that takes the products itself. What it returns is in at least float32."""
+
+    probes: Probes = "rademacher"
+    # Whether it has checks of its own, which may turn the result into NaN.
+    has_checks: ClassVar[bool] = False
+
+    def prepare(self, operator: Operator, request: Request) -> tuple["Algorithm", Operator]:
+        return self, operator.bare()
+
     @abc.abstractmethod
     def summary(self, sampler: Sampler, m: int) -> Summary:
-        """The estimate with its error bars, in at least float32."""
-
-    def refinement(self, sampler: Sampler, budget: int) -> Refinement:
-        """A first estimate, and any way to improve it within `budget` products."""
-        return Refinement((), self.summary(sampler, 1), None, -1)
+        """The estimate from `m` products, with its error bars."""
 
     def diagonal(self, sampler: Sampler, m: int) -> PyTree:
         """The estimate alone. The compiler drops the work on the error bars."""
         return self.summary(sampler, m).diag
 
+    def trace(self, sampler: Sampler, m: int) -> jax.Array:
+        return trees.total(self.diagonal(sampler, m))
 
-class Averaging(Method):
-    """A method that needs memory for a few vectors alone, however many products it spends."""
+    def refinement(self, sampler: Sampler, budget: int) -> Refinement:
+        """A first estimate, and any way to improve it within `budget` products."""
+        return Refinement(state=(), summary=self.summary(sampler, 1), advance=None, last_start=-1)
+
+
+class Averaging(Algorithm):
+    """An algorithm that averages independent samples, and keeps only their running moments."""
 
     # What accumulates the samples, and gives their mean and its standard error.
     moments: ClassVar[Any] = Moments
@@ -110,75 +133,89 @@ class Averaging(Method):
     def sample(self, sampler: Sampler, index: jax.Array) -> PyTree:
         """An unbiased estimate of the diagonal, independent of those with other indices."""
 
-    @abc.abstractmethod
-    def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary: ...
-
-    def loop(self, sampler: Sampler) -> Loop:
-        """The loop over the samples."""
-        return sampler
+    def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
+        """The summary of `count` samples, from their mean and its standard error."""
+        return summarize_samples(diag, stderr, count * self.cost, count, self.probes)
 
     def of_entries(self, summary: Summary) -> Summary:
         """Adds what holds for the diagonal itself, and not for a reduction of it."""
         return summary
 
+    def loop(self, sampler: Sampler) -> Loop:
+        """The loop over the samples."""
+        return sampler
+
     def least_budget(self, operator: Operator, with_error: bool) -> int:
-        return self.cost * (2 if with_error else 1)
+        if with_error:
+            return 2 * self.cost
+        return self.cost
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
-        return self._summarize(
-            self._accumulate(self.moments.gather, sampler, m // self.cost), sampler
-        )
+        moments = self._accumulate(self.moments.gather, sampler, m // self.cost)
+        return self._summarize(moments, sampler)
 
     def refinement(self, sampler: Sampler, budget: int) -> Refinement:
-        most, block = budget // self.cost, max(_BLOCK // self.cost, 1)
+        most_samples = budget // self.cost
+        block_size = max(_PRODUCTS_IN_A_BLOCK // self.cost, 1)
+
+        def add_block(_: jax.Array, moments: Moments) -> Moments:
+            return self._accumulate(moments.extend, sampler, block_size)
 
         def advance(moments: Moments) -> tuple[Moments, Summary]:
-            blocks = blocks_until_next_check(moments.num_samples // block, most // block)
-            moments = jax.lax.fori_loop(
-                jnp.int32(0),
-                blocks,
-                lambda _, x: self._accumulate(x.extend, sampler, block),
-                moments,
-            )
+            blocks_done = moments.num_samples // block_size
+            num_blocks = blocks_until_next_check(blocks_done, most_samples // block_size)
+            moments = jax.lax.fori_loop(jnp.int32(0), num_blocks, add_block, moments)
             return moments, self._summarize(moments, sampler)
 
-        # The first block takes the odd samples, so that the last one ends on the budget.
-        first = self._accumulate(
-            self.moments.gather, sampler, min(most, max(block, 2) + most % block)
-        )
-        return Refinement(
-            first, self._summarize(first, sampler), advance, (most - block) * self.cost
-        )
+        # The first block takes the odd samples, so that the last one ends on the budget. It needs
+        # two for an error bar.
+        first_size = min(max(block_size, 2) + most_samples % block_size, most_samples)
+        moments = self._accumulate(self.moments.gather, sampler, first_size)
+        last_start = (most_samples - block_size) * self.cost
+        return Refinement(moments, self._summarize(moments, sampler), advance, last_start)
 
-    def _accumulate(self, update: Any, sampler: Sampler, count: int) -> Moments:
+    def _accumulate(self, update: Callable[..., Moments], sampler: Sampler, count: int) -> Moments:
+        """Runs `update`, which is `gather` or `extend` of the moments, on `count` samples."""
+
         def on_backend(loop: Loop) -> Moments:
             return update(loop, lambda i: self.sample(sampler, i), count, sampler.reduction)
 
         return self.loop(sampler).per_backend(on_backend, count)
 
     def _summarize(self, moments: Moments, sampler: Sampler) -> Summary:
-        summary = self.report(*moments.mean_and_stderr(sampler.reduction), moments.num_samples)
+        mean, stderr = moments.mean_and_stderr(sampler.reduction)
+        summary = self.report(mean, stderr, moments.num_samples)
         if sampler.reduction is None:
             return self.of_entries(summary)
-        most = reductions.fewer_dof(moments.num_samples.astype(jnp.float32) - 1)
-        return reductions.marked(
-            summary._replace(variance_dof=jnp.minimum(summary.variance_dof, most))
-        )
+        most_dof = reductions.fewer_dof(moments.num_samples.astype(jnp.float32) - 1)
+        variance_dof = jnp.minimum(summary.variance_dof, most_dof)
+        return reductions.marked(summary._replace(variance_dof=variance_dof))
 
 
-def blocks_until_next_check(done: Any, most: int) -> Any:
+def blocks_until_next_check(blocks_done: Any, most_blocks: int) -> Any:
     """An eighth more each time: few convergence checks, and little spent beyond the need."""
-    return jnp.minimum(jnp.maximum(done // 8, 1), most - done)
+    return jnp.minimum(jnp.maximum(blocks_done // 8, 1), most_blocks - blocks_done)
 
 
 def round_size(request: Request) -> int:
-    largest = _LARGEST_OPEN_ROUND if request.has_tolerance else _LARGEST_ROUND
-    return request.budget // math.ceil(request.budget / largest)
+    """The products in each of the fewest equal rounds that the budget can be divided into."""
+    if request.has_tolerance:
+        num_rounds = math.ceil(request.budget / _LARGEST_ROUND_TO_TOLERANCE)
+    else:
+        num_rounds = math.ceil(request.budget / _LARGEST_ROUND)
+    return request.budget // num_rounds
+
+
+def products_at_once(request: Request) -> int:
+    """What is spent in any case: the budget, or one round on the way to a tolerance."""
+    if request.has_tolerance:
+        return round_size(request)
+    return request.budget
 
 
 @dataclasses.dataclass(frozen=True)
-class Rounds(Method):
-    """A method whose every round gives a whole estimate, with error bars of its own.
+class Rounds(Algorithm):
+    """An algorithm whose every round gives a whole estimate, with error bars of its own.
 
     A budget of several rounds pools them. To pool something other than one estimate for each
     round, override `empty_pool` and `add_round`. The pool is any pytree with a `summary()`.

@@ -1,39 +1,29 @@
-"""diag(F Fᴴ) as the squared row norms of the factor F, estimated by the mean of |Fg|².
+"""Row-norm estimation: diag(F Fᴴ) holds the squared row norms of the factor F.
 
-`RowNorms` selects one of three variants: plain Rademacher probes (`squares.py`), colored probes
-(`colored.py`), or the deflation of Epperly's XRowNorm (2025; `sketching/xrownorm.py`).
+`RowNorms` chooses one of three estimators of those:
 
-https://arxiv.org/abs/2512.15929
+    the mean of |Fg|² over plain probes g    sampling/mean_square.py
+    Σ_c |F g_c|² over colored probes g_c     probing/
+    XRowNorm, which deflates the probes      sketching/xrownorm.py
 """
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
-from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays import trees
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.probing.colored import Colored
-from jaxdiag._methods.protocol import Method, Request, Rounds, round_size
+from jaxdiag._methods.protocol import Algorithm, Request, products_at_once, round_size
 from jaxdiag._methods.sampling.mean_square import MeanSquare
-from jaxdiag._methods.sketching import factorizations
-from jaxdiag._methods.sketching.sketch import Columns
-from jaxdiag._methods.sketching.xrownorm import (
-    deflated_squares,
-    from_symmetric_root,
-    weighted,
-    weighted_reduce,
-)
-from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._statistics import reductions
-from jaxdiag._statistics.summary import Summary
+from jaxdiag._methods.sketching.xrownorm import XRowNorm
 from jaxdiag._tracing import linearizing
-from jaxdiag._tracing.program import Program, trace
+from jaxdiag._tracing.program import trace
 from jaxdiag.operators._operator import Operator
 
-_LEAST_DEFLATED = 6
+# Leaving one probe out takes two probes, and each may take three products.
+_LEAST_TO_DEFLATE = 6
 
 
 @jax.tree_util.register_dataclass
@@ -78,7 +68,8 @@ class RowNorms(Colored):
         super().__post_init__()
 
     def check(self, operator: Operator) -> None:
-        if (factor := operator.parts.factor) is None:
+        factor = operator.parts.factor
+        if factor is None:
             raise ValueError(
                 "`matvec_fn` knows no factor, which RowNorms needs. Make it with "
                 "operators.from_factor, inverse(..., psd=True), matrix_function(..., psd=True), "
@@ -88,69 +79,28 @@ class RowNorms(Colored):
         self.check_colors(factor.product.argument_specs[0], "the factor's input")
 
     def least_budget(self, operator: Operator, with_error: bool) -> int:
-        return _LEAST_DEFLATED if self.deflate else super().least_budget(operator, with_error)
+        if self.deflate:
+            return _LEAST_TO_DEFLATE
+        return super().least_budget(operator, with_error)
 
-    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
+    def prepare(self, operator: Operator, request: Request) -> tuple[Algorithm, Operator]:
         factor = operator.parts.factor
         assert factor is not None
-        product, size = Operator.of(factor.product), round_size(request)
-        if not self.deflate and (factor.is_local or self.num_colors):
-            pattern = operator.pattern if factor.is_local else None
-            return self.with_colors(product.like, pattern, request, factor.bias), product
-        if trees.size(product.like) <= (size if request.has_tolerance else request.budget):
-            return Exact(squares=True), product
+        on_factor = Operator.of(factor.product)
+
+        # The columns of a local factor lie where the operator's entries do, so its pattern
+        # colors them. Any other factor gets colors only if the user asked for them.
+        if not self.deflate and factor.is_local:
+            colored = self.with_colors(on_factor.like, operator.pattern, request, factor.bias)
+            return colored, on_factor
+        if self.num_colors is not None:
+            return self.with_colors(on_factor.like, None, request, factor.bias), on_factor
+
+        if trees.size(on_factor.like) <= products_at_once(request):
+            return Exact(squares=True), on_factor
         if not self.deflate:
-            return MeanSquare(), product
-        if factor.root:
-            return DeflatedRoot(size, factor.root, factor.weights), operator.bare()
+            return MeanSquare(), on_factor
+        if factor.root is not None:
+            return XRowNorm(round_size(request), factor.root, factor.weights), operator.bare()
         adjoint = trace(linearizing.reverse(factor.product), factor.product.result_specs)
-        return DeflatedFactor(size), Operator.of(factor.product, adjoint=adjoint)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class DeflatedRoot(Rounds):
-    """XRowNorm for a symmetric root S, at one product for each probe: it gives Sω and S²ω."""
-
-    root: Program
-    weights: Program | None
-
-    has_checks: ClassVar[bool] = True
-
-    def one_round(self, sampler: Sampler, first: Any) -> Summary:
-        roots = sampler.of(self.root)
-        omega = roots.probes(first, self.size)
-        root_products, full_products, is_valid = roots.matmat(omega)
-        columns = Columns.of(omega, trees.nan_unless(is_valid.all(), root_products))
-        reduce = weighted_reduce(sampler.reduction, self.weights)
-        deflated, is_accurate = from_symmetric_root(columns, full_products, reduce)
-        # The fallback if deflation is inaccurate: with Q = 0, the formula is the mean of |Sω|².
-        identity = jnp.eye(self.size, dtype=trees.common_dtype(root_products))
-        plain = factorizations.Basis(trees.zeros(columns.y), identity, identity)
-        deflated = lax.cond(
-            is_accurate,
-            lambda: deflated,
-            lambda: deflated_squares(columns, plain, plain.q, reduce),
-        )
-        return weighted(deflated, self.weights).summary(self.size, sampler.reduction, True)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class DeflatedFactor(Rounds):
-    """XRowNorm for any factor, at three products for each probe: FΩ, FᴴFΩ = QR, and FQ."""
-
-    def one_round(self, sampler: Sampler, first: Any) -> Summary:
-        omega = sampler.probes(first, self.size // 3)
-        columns = Columns.of(omega, sampler.matmat(omega))
-        sketch = sampler.matmat(trees.multiply(columns.y, columns.scale), sampler.rmatvec)
-        sketch = stacks.in_dtype(sketch, trees.common_dtype(columns.y))
-        basis = factorizations.orthonormalize(trees.multiply(sketch, trees.unit_scale(sketch)))
-        projected = trees.multiply(sampler.matmat(basis.q), columns.scale)
-        deflated = deflated_squares(
-            columns,
-            basis,
-            stacks.in_dtype(projected, basis.r_inverse.dtype),
-            reductions.as_function(sampler.reduction),
-        )
-        return deflated.summary(self.size // 3 * 3, sampler.reduction, True)
+        return XRowNorm(round_size(request)), Operator.of(factor.product, adjoint=adjoint)

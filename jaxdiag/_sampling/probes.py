@@ -34,6 +34,11 @@ def root_key(key: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
+def key_spec() -> jax.ShapeDtypeStruct:
+    """The type of a threefry key, for tracing a function of one."""
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+
 def stream(key: jax.Array, index: Any) -> jax.Array:
     """The threefry key of probe `index`.
 
@@ -49,8 +54,7 @@ def distribution(probes: Probes, like: PyTree) -> str | program.Program:
     """A name as it is, and a user's sampler as a program, so that its captured values are fixed."""
     if isinstance(probes, str):
         return probes
-    key = jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
-    return program.trace(lambda key: draw(probes, key, like), key)
+    return program.trace(lambda key: draw(probes, key, like), key_spec())
 
 
 def fixed(probes: str, like: PyTree, index: Any) -> PyTree:

@@ -172,7 +172,6 @@ def gram_diag(
         Array([9., 0.], dtype=float32)
     """
     estimate = Estimator.of(m, method, chunk_size)
-    is_plain = isinstance(method, Hutchinson) and method.is_plain
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
         point = replicas.localize(differentiable(point), axis_name)
@@ -180,7 +179,7 @@ def gram_diag(
         if trees.is_complex(value):
             raise TypeError("`fun` returned complex values. Return (real part, imaginary part).")
         backward = trace(linearizing.transpose(forward, point), specs_of(value))
-        if is_plain:
+        if isinstance(method, Hutchinson) and method.is_plain:
             factor = Operator.of(backward)
             diagonal = Estimator.of(m, MeanSquare(method.probes), chunk_size)(factor, key)
         else:

@@ -14,7 +14,7 @@ from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.probing.blending import blend_scalars
 from jaxdiag._methods.probing.colored_probes import Schedule
-from jaxdiag._methods.protocol import Method, Refinement, Request, round_size
+from jaxdiag._methods.protocol import Algorithm, Refinement, Request, round_size
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sparsity.coloring import Colors, colors_for
 from jaxdiag._sparsity.patterns import Pattern
@@ -76,7 +76,7 @@ class _Pools(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Blending(Method):
+class Blending(Algorithm):
     """Spends the budget in one round if that fits in memory, and otherwise pools several."""
 
     colors: Colors

@@ -19,7 +19,7 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.probing import colored_probes
 from jaxdiag._methods.probing.colored_probes import Accumulator, Schedule
-from jaxdiag._methods.protocol import Averaging, Method, Request, Rounds, round_size
+from jaxdiag._methods.protocol import Algorithm, Averaging, Method, Request, Rounds, round_size
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._sparsity.coloring import Colors, colors_for
@@ -82,7 +82,7 @@ class Colored(Averaging):
 
     def with_colors(
         self, like: PyTree, pattern: Pattern | None, request: Request, bias: float = 0.0
-    ) -> Method:
+    ) -> Algorithm:
         if self.colors is not None:
             return self
         if self.num_colors is not None:

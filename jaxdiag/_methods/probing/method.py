@@ -11,7 +11,7 @@ import dataclasses
 import jax
 
 from jaxdiag._methods.probing.colored import Colored
-from jaxdiag._methods.protocol import Method, Request
+from jaxdiag._methods.protocol import Algorithm, Request
 from jaxdiag.operators._operator import Operator
 
 
@@ -44,5 +44,5 @@ class Probing(Colored):
     def check(self, operator: Operator) -> None:
         self.check_colors(operator.like, "the input")
 
-    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
+    def prepare(self, operator: Operator, request: Request) -> tuple[Algorithm, Operator]:
         return self.with_colors(operator.like, operator.pattern, request), operator.bare()

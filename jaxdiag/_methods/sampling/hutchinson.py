@@ -13,18 +13,18 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.protocol import Averaging, Method, Request
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.protocol import Algorithm, Averaging, Request
 from jaxdiag._methods.sampling.normalized import Normalized
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._statistics.summary import Summary, summarize_samples
+from jaxdiag._statistics.summary import Summary
 from jaxdiag.operators._operator import Operator
 
 
@@ -76,16 +76,17 @@ class Hutchinson(Averaging):
         """Ag. With a `scale` S it is S⁻¹ASg: that matrix has the same diagonal."""
         if self.scale is None:
             return sampler.matvec(g)
-        scale = trees.cast_like(self.scale, sampler.like)
-        return trees.map_promoted(jnp.divide, sampler.matvec(trees.times(scale, g)), scale)
+        scale = Vector(trees.cast_like(self.scale, sampler.like))
+        scaled_probe = scale * Vector(g)
+        return (Vector(sampler.matvec(scaled_probe.tree)) / scale).tree
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count, count, self.probes)._replace(
-            is_sample_mean=True
-        )
+        return super().report(diag, stderr, count)._replace(is_sample_mean=True)
 
-    def prepare(self, operator: Operator, request: Request) -> tuple[Method, Operator]:
-        return Normalized(self, self.probes) if self._is_normalized else self, operator.bare()
+    def prepare(self, operator: Operator, request: Request) -> tuple[Algorithm, Operator]:
+        if self._is_normalized:
+            return Normalized(self, self.probes), operator.bare()
+        return self, operator.bare()
 
     @property
     def _is_normalized(self) -> bool:
@@ -100,16 +101,20 @@ class Hutchinson(Averaging):
     def check(self, operator: Operator) -> None:
         if self.scale is None:
             return
-        if (difference := mismatch(operator.like, self.scale)) is not None:
+        difference = mismatch(operator.like, self.scale)
+        if difference is not None:
             raise ValueError(f"`scale` has {difference}. Pass a pytree shaped like the input.")
-        for leaf in jax.tree.leaves(self.scale):
-            if np.iscomplexobj(leaf) or not (
-                trees.is_traced(leaf) or np.all(np.isfinite(leaf) & np.not_equal(leaf, 0))
-            ):
-                raise ValueError(
-                    "`scale` has an entry that is zero, complex or not finite. Pass positive "
-                    "numbers, such as 1 / sqrt(maximum(rough_diagonal, floor))."
-                )
+        if not all(_can_scale(leaf) for leaf in jax.tree.leaves(self.scale)):
+            raise ValueError(
+                "`scale` has an entry that is zero, complex or not finite. Pass positive "
+                "numbers, such as 1 / sqrt(maximum(rough_diagonal, floor))."
+            )
 
     def on_columns(self, columns: slice) -> "Hutchinson":
         return dataclasses.replace(self, scale=trees.take(self.scale, columns))
+
+
+def _can_scale(leaf: Any) -> bool:
+    if np.iscomplexobj(leaf):
+        return False
+    return trees.is_traced(leaf) or bool(np.all(np.isfinite(leaf) & np.not_equal(leaf, 0)))

@@ -1,6 +1,7 @@
 """Johnson–Lindenstrauss row-norm estimation: diag(B Bᴴ) ≈ the mean of |Bg|² over probes g.
 
-It is unbiased because E[g gᴴ] = I, and it needs no product with Bᴴ.
+It is unbiased because E[g gᴴ] = I, and it needs no product with Bᴴ. It is the estimator that
+XRowNorm improves on: see Epperly (2025), https://arxiv.org/abs/2512.15929
 """
 
 import dataclasses
@@ -8,8 +9,8 @@ from typing import Any
 
 import jax
 
-from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.protocol import Averaging
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
@@ -30,12 +31,14 @@ class MeanSquare(Averaging):
         return sampler.mean(lambda k: self.sample(sampler, k), m)
 
     def sample(self, sampler: Sampler, index: jax.Array) -> PyTree:
-        return jax.tree.map(trees.abs_squared, sampler.matvec(sampler.probe(index)))
+        g = sampler.probe(index)
+        return Vector(sampler.matvec(g)).abs_squared().tree
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count, count, "gaussian")._replace(
-            is_sample_mean=True
-        )
+        # Whatever the probes, an entry of Bg is about normal, so its square has the heavy tails
+        # that Gaussian probes give Hutchinson's samples.
+        summary = summarize_samples(diag, stderr, count, count, "gaussian")
+        return summary._replace(is_sample_mean=True)
 
     def of_entries(self, summary: Summary) -> Summary:
         return summary._replace(is_nonnegative=True)

@@ -17,18 +17,20 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.protocol import Method, Refinement, blocks_until_next_check
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.protocol import Algorithm, Refinement, blocks_until_next_check
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
+from jaxdiag._statistics.moments import SCALED_EXPONENT
 from jaxdiag._statistics.summary import Summary, summarize_samples
 from jaxdiag.operators._operator import Operator
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class MedianOfMeans(Method):
+class MedianOfMeans(Algorithm):
     r"""The most central of $r = \lceil 10 \ln(1/\delta) \rceil$ independent Hutchinson estimates.
 
     Each has $\lfloor m/r \rfloor$ probes. The one returned is that whose
@@ -61,70 +63,102 @@ class MedianOfMeans(Method):
         probes.check(self.probes)
 
     @property
-    def _groups(self) -> int:
+    def _num_groups(self) -> int:
+        """The paper's r."""
         return math.ceil(-10 * math.log(self.delta))
 
     def least_budget(self, operator: Operator, with_error: bool) -> int:
-        if with_error and self._groups < 2:
+        if with_error and self._num_groups < 2:
             raise ValueError(
                 f"`delta` is {self.delta}, which makes one group and so no error bar. "
                 "Pass 0.9 or less."
             )
-        return self._groups
+        return self._num_groups
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
-        size = m // self._groups
+        r = self._num_groups
+        group_size = m // r
 
-        def group_sum(group: jax.Array) -> PyTree:
-            return sampler.sum(lambda i: _sample(sampler, i * self._groups + group), size)
+        def sum_of_group(group: jax.Array) -> PyTree:
+            # The probes are dealt to the groups in turn, as they are on the way to a tolerance.
+            return sampler.sum(lambda i: _sample(sampler, i * r + group), group_size)
 
-        sums = jax.lax.map(group_sum, jnp.arange(self._groups, dtype=jnp.int32))
-        return self._report(sampler, sums, size)
+        sums = jax.lax.map(sum_of_group, jnp.arange(r, dtype=jnp.int32))
+        return self._summarize(sampler, sums, group_size)
 
     def refinement(self, sampler: Sampler, budget: int) -> Refinement:
-        groups, most = self._groups, budget // self._groups
+        r = self._num_groups
+        largest_group = budget // r
 
-        def one_for_each_group(size: Any) -> PyTree:
-            return sampler.map(lambda i: _sample(sampler, i), groups, size * groups)
+        def one_for_each_group(turn: Any) -> PyTree:
+            return sampler.map(lambda i: _sample(sampler, i), r, start=turn * r)
 
-        def advance(state: tuple[PyTree, Any]) -> tuple[Any, Summary]:
-            sums, size = state
-            grown = size + blocks_until_next_check(size, most)
-            sums = jax.lax.fori_loop(
-                size, grown, lambda i, sums: trees.add(sums, one_for_each_group(i)), sums
-            )
-            return (sums, grown), self._report(sampler, sums, grown)
+        def add_turn(turn: jax.Array, sums: PyTree) -> PyTree:
+            return trees.add(sums, one_for_each_group(turn))
 
-        first = one_for_each_group(0), jnp.int32(1)
-        return Refinement(first, self._report(sampler, *first), advance, (most - 1) * groups)
+        def advance(state: tuple[PyTree, jax.Array]) -> tuple[Any, Summary]:
+            sums, group_size = state
+            new_size = group_size + blocks_until_next_check(group_size, largest_group)
+            sums = jax.lax.fori_loop(group_size, new_size, add_turn, sums)
+            return (sums, new_size), self._summarize(sampler, sums, new_size)
 
-    def _report(self, sampler: Sampler, sums: PyTree, size: Any) -> Summary:
-        groups, means = self._groups, trees.divide(sums, size)
-        scale = trees.unit_scale(means)
-        scaled = trees.multiply(means, scale)
+        sums, group_size = one_for_each_group(0), jnp.int32(1)
+        summary = self._summarize(sampler, sums, group_size)
+        return Refinement((sums, group_size), summary, advance, (largest_group - 1) * r)
 
-        def radius(center: PyTree) -> jax.Array:
-            def distance(other: PyTree) -> jax.Array:
-                return trees.total(jax.tree.map(trees.abs_squared, trees.subtract(other, center)))
-
-            # Index 0 is the distance to itself, so this is the ⌊r/2⌋-th smallest of the others.
-            return jnp.sort(jax.vmap(distance)(scaled))[groups // 2]
-
-        best = jnp.argmin(jax.lax.map(radius, jax.lax.stop_gradient(scaled)))
+    def _summarize(self, sampler: Sampler, sums: PyTree, group_size: Any) -> Summary:
+        """From the stack of the groups' sums."""
+        r = self._num_groups
+        means = Vector(sums) / group_size
+        # Each leaf has its own scale for squaring, since the leaves may be in different units.
+        scales = means.map(lambda leaf: trees.unit_scale(leaf, SCALED_EXPONENT))
+        scaled_means = scales * means
+        weights = (trees.unit_scale(means, SCALED_EXPONENT) / scales).map(_square_up_to_one)
+        best = _most_central(jax.lax.stop_gradient(scaled_means), weights)
+        # A group that is not finite would never be chosen, and so would go unnoticed.
         diag = trees.nan_unless(trees.all_finite(means), trees.take(means, best))
+        stderr = scaled_means.map(lambda leaf: _error_of_group(leaf, best)) / scales
 
-        def error(x: jax.Array) -> jax.Array:
-            # The mean of all groups is unbiased, so the squared error of the chosen group is
-            # estimated by its squared distance from that mean plus the variance of the mean.
-            noise = x.var(0, ddof=min(groups - 1, 1)) / groups
-            return trees.sqrt(trees.abs_squared(x[best] - x.mean(0)) + noise)
-
-        stderr = trees.divide(jax.tree.map(error, scaled), scale)
-        summary = summarize_samples(diag, stderr, groups * size, groups, self.probes)
+        summary = summarize_samples(diag.tree, stderr.tree, r * group_size, r, self.probes)
         summary = summary._replace(has_unknown_bias=True)
-        return reductions.marked(summary) if sampler.reduction else summary
+        if sampler.reduction is None:
+            return summary
+        return reductions.marked(summary)
 
 
 def _sample(sampler: Sampler, index: jax.Array) -> PyTree:
     g = sampler.probe(index)
     return reductions.apply(sampler.reduction, trees.conj_multiply(g, sampler.matvec(g)))
+
+
+def _square_up_to_one(ratio: jax.Array) -> jax.Array:
+    """Only a leaf of zeros has a smaller scale than the whole, and its weight does not matter."""
+    return jnp.minimum(ratio, 1) ** 2
+
+
+def _most_central(means: Vector, weights: Vector) -> jax.Array:
+    """The index i with the least Bᵢ, for the stack of the dᵢ.
+
+    In a squared distance, each leaf counts with its number in `weights`.
+    """
+
+    def squared_radius(center: Vector) -> jax.Array:
+        def squared_distance(other: Vector) -> jax.Array:
+            return trees.total(weights * (other - center).abs_squared().map(jnp.sum))
+
+        distances = jax.vmap(squared_distance)(means)
+        # Index 0 is the distance to itself, so this is the ⌊r/2⌋-th smallest of the others.
+        return jnp.sort(distances)[len(distances) // 2]
+
+    return jnp.argmin(jax.lax.map(squared_radius, means))
+
+
+def _error_of_group(means: jax.Array, group: jax.Array) -> jax.Array:
+    """The error of one of the groups' `means`, in each entry of a leaf.
+
+    The mean of all groups is unbiased. So the group's squared error is estimated by its squared
+    distance from that mean, plus the variance of that mean.
+    """
+    r = len(means)
+    variance_of_mean = means.var(0, ddof=min(r - 1, 1)) / r
+    return trees.sqrt(trees.abs_squared(means[group] - means.mean(0)) + variance_of_mean)

@@ -14,9 +14,11 @@ from typing import ClassVar
 import jax
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._methods.sketching.growing import Deflating
-from jaxdiag._methods.sketching.leave_one_out import Deflated, Samples, pool
-from jaxdiag._methods.sketching.sketch import Count, Overlaps, Sketch, Sketcher
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.sketching import leave_one_out
+from jaxdiag._methods.sketching.growing import GrowingSketch
+from jaxdiag._methods.sketching.leave_one_out import Average, Samples
+from jaxdiag._methods.sketching.sketch import Capacity, Count, Overlaps, Sketch, Sketcher
 from jaxdiag._tracing import failures
 from jaxdiag.operators._adjoint import WRONG_ADJOINT
 from jaxdiag.operators._operator import Operator
@@ -24,7 +26,7 @@ from jaxdiag.operators._operator import Operator
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class DiagPP(Deflating):
+class DiagPP(GrowingSketch):
     r"""$\operatorname{diag}(QQ^*A)$, plus Hutchinson's estimate for $(I - QQ^*)A$.
 
     A third of the budget finds the basis $Q$, a third gives $A^*Q$, and the rest are probes of
@@ -43,29 +45,38 @@ class DiagPP(Deflating):
         improved algorithm", 2022.
     """
 
-    parts: ClassVar[int] = 3
+    num_parts: ClassVar[int] = 3
     has_checks: ClassVar[bool] = True
 
     def least_budget(self, operator: Operator, with_error: bool) -> int:
-        return min(4 if with_error else 3, trees.size(operator.like))
+        # One product for Q and one for Z. Then one sample, or two for an error bar.
+        if with_error:
+            return min(4, trees.size(operator.like))
+        return min(3, trees.size(operator.like))
 
-    def capacity(self, m: int) -> tuple[int, int]:
-        return m, m // 3
+    def capacity(self, m: int) -> Capacity:
+        return Capacity(width=m, rank=m // 3)
 
-    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Deflated]:
-        rank, omega = m // 3, sketcher.omega(sketch, sketcher.split)
-        sketch = sketcher.multiply(sketch, omega, m - rank)
-        columns = sketcher.columns(sketch, omega, m - rank, sketcher.split)
-        sketch = sketcher.multiply_adjoint(sketcher.orthonormalize(sketch, columns, rank))
-        basis, z = sketch.basis.q, sketcher.z(sketch)
-        overlaps = Overlaps(columns.coordinates(basis), columns.with_probes(z))
-        fits = failures.checked(overlaps.agree, WRONG_ADJOINT, raises=True)
+    def spend(self, sketcher: Sketcher, sketch: Sketch, m: Count) -> tuple[Sketch, Average]:
+        rank = m // 3
+        num_probes = m - rank
+        omega = sketcher.omega(sketch, sketcher.split)
+        sketch = sketcher.multiply(sketch, omega, num_probes)
+        columns = sketcher.columns(sketch, omega, num_probes, sketcher.split)
+        sketch = sketcher.orthonormalize(sketch, columns, rank)
+        sketch = sketcher.multiply_adjoint(sketch)
 
-        # The residual is that of Â = Q Zᴴ, so an inexact Z = AᴴQ adds no bias. The first `rank`
-        # probes built Q and are not independent of it, so they give no samples.
-        y = trees.multiply(columns.y, columns.scale)
-        residuals = trees.subtract(y, stacks.combine(basis, overlaps.backward))
-        fresh = columns._replace(first=rank)
-        whole = trees.multiply(stacks.sum_products(z, basis), columns.scale)
-        samples = Samples(whole, trees.conj_multiply(columns.omega, residuals))
-        return sketch, pool(samples, fresh, is_valid=fits, independent=True)
+        y, q, z = Vector(columns.y), Vector(sketch.basis.q), Vector(sketcher.z(sketch))
+        overlaps = Overlaps(columns.coordinates(q.tree), columns.with_probes(z.tree))
+        is_adjoint_right = failures.checked(overlaps.agree, WRONG_ADJOINT, raises=True)
+
+        # The residual is that of Â = Q Zᴴ, so an inexact Z = AᴴQ adds no bias.
+        low_rank_diagonal = columns.scale * stacks.sum_products(z, q)
+        residuals = columns.scale * y - q @ overlaps.backward
+        samples = Samples(low_rank_diagonal.tree, (Vector(columns.omega) * residuals).tree)
+
+        # The first `rank` probes built Q and are not independent of it, so they give no samples.
+        later_columns = columns._replace(first=rank)
+        return sketch, leave_one_out.average(
+            samples, later_columns, is_valid=is_adjoint_right, independent=True
+        )

@@ -8,10 +8,11 @@ exchangeable estimator of Epperly, Tropp and Webber (2024), https://arxiv.org/ab
 The samples share their other probes and are therefore correlated, so the usual standard error of
 their mean is too small. The variance that it misses is called hidden here. The model of that
 variance, and the blend with Hutchinson's samples, are jaxdiag's own.
+
+Below, s is a deflated sample and p is Hutchinson's plain one, ω ⊙ Aω. Their scatter is the 2-by-2
+matrix [[ss, sp], [sp, pp]] of the summed products of their deviations from their means.
 """
 
-import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,162 +22,194 @@ from jax import lax
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.sketching.sketch import Columns
 from jaxdiag._statistics import reductions
+from jaxdiag._statistics.moments import SCALED_EXPONENT
 from jaxdiag._statistics.summary import Summary, summarize
 from jaxdiag._tracing.program import Program
 
-# The ratio of hidden to observed variance when deflation changes the samples a lot. A ratio of 1 is
-# the case where the term that probe j adds to sample i equals the one that i adds to j.
-_HIDDEN_VARIANCE = 1.0
 # The error of a deflated estimate lies along few directions, so its norm has few degrees of freedom
-# even if many entries have similar variances. This cap relaxes as less variance is hidden.
+# even if many entries have similar variances. This is the cap when as much variance is hidden as is
+# seen. It is not derived: the coverage table of `docs/benchmarks.md` checks it.
 _MOST_ERROR_DOF = 16.0
+# In eps. An entry has been through a factorization and three matrix products. This is an allowance,
+# not a bound.
 _ROUNDING_UNITS = 8.0
-# A measured covariance is noisy, so it may lower the modeled variance only to this fraction.
+# A measured covariance is noisy, so it may at most halve the modeled standard error.
 _LEAST_VARIANCE = 0.25
+# The samples are scaled to about 1. Their deviations are scaled by this before they are squared.
+_HEADROOM = 2.0**SCALED_EXPONENT
 
 
 class Samples(NamedTuple):
-    """Sample i is `common` plus column i of `varying`. Both are multiplied by `Columns.scale`."""
+    """Sample i is `common` plus column i of `varying`. All fields are times `Columns.scale`."""
 
     common: PyTree
     varying: Stack
-    # The covariance of two samples after the reduction, or None if it was not measured.
-    covariance: PyTree = None
+    # sign(c)·√|c| for the covariance c of two samples after the reduction, if that was measured.
+    covariance_root: PyTree = None
 
 
-class Deflated(NamedTuple):
-    """A deflating method's result."""
+class Average(NamedTuple):
+    """The mean of leave-one-out samples, in the matrix's own units."""
 
     diag: PyTree
     stderr: PyTree
     num_samples: jax.Array
-    hidden: jax.Array  # the ratio of hidden to observed variance
+    # The ratio of the hidden variance to the observed one. It is at most 1.
+    hidden_ratio: jax.Array
     # The centered samples, scaled so that an entry's standard error is the 2-norm of its row. They
     # are needed only for the standard error of a reduction.
     deviations: Stack
-    # sign(c)·√|c| for the measured covariance c of two reduced samples, or None.
-    shared: PyTree = None
+    # As in `Samples`.
+    covariance_root: PyTree = None
 
     def summary(
-        self, num_matvecs: Any, reduction: Program | None, is_nonnegative: Any = False
+        self, num_matvecs: Any, reduction: Program | None, is_nonnegative: bool = False
     ) -> Summary:
-        free = self.num_samples.astype(jnp.float32) - 1
+        dof = self.num_samples.astype(jnp.float32) - 1
         summary = summarize(
             self.diag,
             self.stderr,
             num_matvecs,
-            variance_dof=free,
-            blind_chance=jnp.exp2(-free),
+            variance_dof=dof,
+            blind_chance=jnp.exp2(-dof),
             rounding_units=_ROUNDING_UNITS,
         )
-        if reduction:
-            deviations = jax.vmap(functools.partial(reductions.apply, reduction))(self.deviations)
-            summary = summary._replace(variance_dof=reductions.fewer_dof(free))
-            return reductions.of_entries(reduction, summary, self._stderr_of(deviations))
-        summary = summary._replace(is_nonnegative=is_nonnegative)
-        most = _MOST_ERROR_DOF * (_HIDDEN_VARIANCE / jnp.maximum(self.hidden, 1e-6)) ** 2
-        return summary._replace(error_dof=jnp.minimum(summary.error_dof, most.astype(jnp.float32)))
+        if reduction is not None:
+            summary = summary._replace(variance_dof=reductions.fewer_dof(dof))
+            return reductions.of_entries(reduction, summary, self._reduced_stderr(reduction))
 
-    def _stderr_of(self, deviations: Stack) -> PyTree:
+        # The cap relaxes as less variance is hidden. The floor only avoids a division by zero.
+        most_dof = _MOST_ERROR_DOF / jnp.maximum(self.hidden_ratio, 1e-6) ** 2
+        error_dof = jnp.minimum(summary.error_dof, most_dof.astype(jnp.float32))
+        return summary._replace(error_dof=error_dof, is_nonnegative=is_nonnegative)
+
+    def _reduced_stderr(self, reduction: Program) -> PyTree:
         """A reduction's standard error. A measured covariance replaces the modeled hidden part."""
+        deviations = jax.vmap(lambda column: reductions.apply(reduction, column))(self.deviations)
         modeled = reductions.lengths(deviations)
-        if self.shared is None:
+        if self.covariance_root is None:
             return modeled
 
-        def corrected(stderr: jax.Array, shared: jax.Array) -> jax.Array:
-            ratio = jnp.sign(shared) * (shared * trees.reciprocal(stderr)) ** 2
-            return stderr * jnp.sqrt(jnp.maximum(1 / (1 + self.hidden) + ratio, _LEAST_VARIANCE))
+        def corrected(stderr: jax.Array, root: jax.Array) -> jax.Array:
+            # Both are fractions of the modeled variance.
+            observed = 1 / (1 + self.hidden_ratio)
+            measured_hidden = jnp.sign(root) * (root * trees.reciprocal(stderr)) ** 2
+            return stderr * jnp.sqrt(jnp.maximum(observed + measured_hidden, _LEAST_VARIANCE))
 
-        return trees.cast_like(jax.tree.map(corrected, modeled, self.shared), modeled)
+        return trees.cast_like(jax.tree.map(corrected, modeled, self.covariance_root), modeled)
 
 
-def pool(
+def average(
     samples: Samples,
     columns: Columns,
     *,
     blend: bool = False,
     is_valid: Any = True,
     independent: bool = False,
-) -> Deflated:
+) -> Average:
     """The mean of the samples, with its standard error.
 
     With `blend`, the result is (1 − β) times that mean plus β times Hutchinson's estimate, for the
     β in [0, 1] that minimizes the estimated variance. If `is_valid` is false, β is 1 with `blend`,
     and the result is NaN without it. `independent` says that the samples have no hidden variance.
     """
-    means, sums = _moments(samples.varying, columns)
-    ss, sp, pp = map(trees.total, sums)
-    # Σ|s − p|², for the centered deflated samples s and Hutchinson's p. If it is small, deflation
-    # has changed little, and the samples are nearly independent.
-    apart = jnp.maximum(ss - 2 * sp + pp, 0)
-    hidden = (0 if independent else _HIDDEN_VARIANCE) * ss * trees.quotient(apart, ss + apart)
-    if blend:
-        beta = jnp.where(is_valid, trees.quotient(hidden + ss - sp, apart + hidden).clip(0, 1), 1)
+    mean_s, mean_p, scatter = _means_and_scatter(samples.varying, columns)
+    total_scatter = jax.vmap(jax.vmap(trees.total))(scatter) / _HEADROOM**2
+
+    if independent:
+        hidden = jnp.zeros((), total_scatter.dtype)
     else:
-        beta = trees.nan_unless(is_valid, jnp.ones_like(ss)) - 1
+        hidden = _hidden_scatter(total_scatter)
+    if blend:
+        beta = jnp.where(is_valid, _best_weight(total_scatter, hidden), 1)
+    else:
+        beta = jnp.where(is_valid, 0, jnp.nan).astype(total_scatter.dtype)
+
+    def blended(s: Vector, p: Vector) -> Vector:
+        return ((1 - beta) * s + beta * p) / columns.scale
+
+    # The hidden variance is taken to be the same fraction of the observed one in every entry.
+    hidden_ratio = trees.quotient((1 - beta) ** 2 * hidden, _scatter_of_blend(total_scatter, beta))
     count = columns.num_used
+    scatter_to_variance = (1 + hidden_ratio) / (count * jnp.maximum(count - 1, 1))
+    variance = scatter.map(lambda leaf: _scatter_of_blend(leaf, beta)) * scatter_to_variance
+    stderr = variance.map(trees.sqrt) / _HEADROOM / columns.scale
 
-    def blended(sample: jax.Array, plain: jax.Array) -> jax.Array:
-        weight, scale = beta.astype(sample.dtype), columns.scale.astype(sample.dtype)
-        return ((1 - weight) * sample + weight * plain) / scale
+    s = Vector(samples.varying)
+    p = _plain_samples(columns.omega, columns.y, columns.scale)
+    deviations = blended(s - stacks.repeat(mean_s, 1), p - stacks.repeat(mean_p, 1))
+    deviations = stacks.weigh(deviations, columns.used * jnp.sqrt(scatter_to_variance))
 
-    def squares(ss: jax.Array, sp: jax.Array, pp: jax.Array) -> jax.Array:
-        return (1 - beta) ** 2 * ss + 2 * beta * (1 - beta) * sp + beta**2 * pp
+    # Hutchinson's samples are independent. Where they take all the weight, the others may be NaN.
+    covariance_root = (1 - beta) * Vector(samples.covariance_root) / columns.scale
+    covariance_root = covariance_root.map(lambda root: jnp.where(beta == 1, 0, root))
 
-    hidden = trees.quotient(hidden * (1 - beta) ** 2, squares(ss, sp, pp))
-    factor = (1 + hidden) / (count * jnp.maximum(count - 1, 1))
-    stderr = jax.tree.map(lambda *x: trees.sqrt(squares(*x) * factor) / columns.scale, *sums)
-    deviations = jax.tree.map(blended, *_centered(_with_plain(samples.varying, columns), means))
-    deviations = stacks.weigh(deviations, columns.used * jnp.sqrt(factor))
-    shared = jax.tree.map(
-        lambda c: jnp.where(
-            beta == 1, 0, jnp.sign(c) * trees.sqrt(abs(c)) * (1 - beta) / columns.scale
-        ),
-        samples.covariance,
+    diag = blended(Vector(samples.common) + mean_s, mean_p)
+    return Average(
+        diag.tree, stderr.tree, count, hidden_ratio, deviations.tree, covariance_root.tree
     )
-    diag = jax.tree.map(blended, trees.add(samples.common, means[0]), means[1])
-    return Deflated(diag, stderr, count, hidden, deviations, shared)
 
 
-def _with_plain(samples: Stack, columns: Columns) -> tuple[Stack, Stack]:
-    """The deflated samples, and Hutchinson's samples ω ⊙ Aω at the same scale."""
-    omega = trees.cast_like(columns.omega, columns.y)
-    return samples, trees.multiply(trees.times(omega, columns.y), columns.scale)
+def _plain_samples(omega: PyTree, y: PyTree, scale: jax.Array) -> Vector:
+    """ω ⊙ y times `scale`, for one column or for a stack."""
+    return Vector(omega) * Vector(y) * scale
 
 
-def _centered(both: Sequence[Stack], means: Sequence[PyTree]) -> list[Stack]:
-    return jax.tree.map(lambda stack, mean: stack - mean[None], list(both), list(means))
+def _scatter_of_blend(scatter: jax.Array, beta: jax.Array) -> jax.Array:
+    """The summed squared deviations of (1 − β) s + β p."""
+    ss, sp, pp = scatter[0, 0], scatter[0, 1], scatter[1, 1]
+    return (1 - beta) ** 2 * ss + 2 * beta * (1 - beta) * sp + beta**2 * pp
 
 
-def _moments(samples: Stack, columns: Columns) -> tuple[list[PyTree], list[PyTree]]:
-    """For the samples s and Hutchinson's p: the two means, and the deviations' Σss, Σsp and Σpp.
+def _scatter_of_difference(scatter: jax.Array) -> jax.Array:
+    """The summed squared deviations of s − p: how much deflation has changed the samples."""
+    ss, sp, pp = scatter[0, 0], scatter[0, 1], scatter[1, 1]
+    return jnp.maximum(ss - 2 * sp + pp, 0)
 
-    Welford's update takes one column at a time, so that no further stack is stored.
+
+def _hidden_scatter(scatter: jax.Array) -> jax.Array:
+    """What the correlation between the deflated samples adds to their ss.
+
+    If deflation has changed little, they are nearly independent, and it adds nothing. If it has
+    changed much, it adds as much again. That is the case where the term that probe j adds to sample
+    i equals the one that i adds to j. The formula moves smoothly between the two.
+    """
+    ss, change = scatter[0, 0], _scatter_of_difference(scatter)
+    return ss * trees.quotient(change, ss + change)
+
+
+def _best_weight(scatter: jax.Array, hidden: jax.Array) -> jax.Array:
+    """The β in [0, 1] that minimizes (1 − β)² (ss + hidden) + 2β (1 − β) sp + β² pp."""
+    ss, sp = scatter[0, 0], scatter[0, 1]
+    return trees.quotient(hidden + ss - sp, _scatter_of_difference(scatter) + hidden).clip(0, 1)
+
+
+def _means_and_scatter(varying: Stack, columns: Columns) -> tuple[Vector, Vector, Vector]:
+    """The means of s and of p, and each entry's scatter times `_HEADROOM`².
+
+    Welford's update takes one column at a time, so that no further stack is stored. It holds s and
+    p as a stack of two, so that a leaf of the scatter has two leading axes of length 2.
     """
 
-    def pair(sample: jax.Array, omega: jax.Array, y: jax.Array) -> jax.Array:
-        return jnp.stack([sample, omega.astype(y.dtype) * y * columns.scale.astype(y.dtype)])
+    def outer_product(pair: jax.Array) -> jax.Array:
+        return (pair[:, None].conj() * pair[None]).real
 
-    def products(gap: jax.Array) -> jax.Array:
-        return (gap[:, None].conj() * gap[None]).real
-
-    def update(state: tuple[PyTree, PyTree, jax.Array], column: Any) -> tuple[Any, None]:
-        (means, sums, count), (*trios, used) = state, column
+    def update(state: tuple[Vector, Vector, jax.Array], column: Any) -> tuple[Any, None]:
+        means, scatter, count = state
+        sample, omega, y, used = column
+        plain = _plain_samples(omega, y, columns.scale)
+        pair = Vector(sample).map(lambda s, p: jnp.stack([s, p]), plain)
+        deviations = pair - means
         step = used / jnp.maximum(count + used, 1)
+        means += step * deviations
+        scatter += (used - step) * (_HEADROOM * deviations).map(outer_product)
+        return (means, scatter, count + used), None
 
-        gaps = trees.subtract(jax.tree.map(pair, *trios), means)
-        means = trees.add(means, trees.multiply(gaps, step))
-        return (
-            means,
-            trees.add(sums, trees.multiply(jax.tree.map(products, gaps), used - step)),
-            count + used,
-        ), None
-
-    means = stacks.repeat(stacks.zero_column(samples), 2)
-    start = means, stacks.repeat(jax.tree.map(jnp.real, means), 2), jnp.zeros_like(columns.scale)
-    items = samples, columns.omega, columns.y, columns.used
-    means, sums, _ = lax.scan(update, start, items)[0]
-    entries = (0, 0), (0, 1), (1, 1)
-    return [trees.take(means, i) for i in (0, 1)], [trees.take(sums, i) for i in entries]
+    means = stacks.repeat(Vector(stacks.zero_column(varying)), 2)
+    start = means, stacks.repeat(means.real, 2), jnp.zeros_like(columns.scale)
+    each_column = varying, columns.omega, columns.y, columns.used
+    (means, scatter, _), _ = lax.scan(update, start, each_column)
+    return trees.take(means, 0), trees.take(means, 1), scatter

@@ -1,7 +1,11 @@
-"""The products that the deflating methods store: the sketch Y = AΩ, its basis Q, and Z = AᴴQ.
+"""The products that a sketching method stores: the sketch Y = AΩ, its basis Q, and Z = AᴴQ.
 
-Ω holds Rademacher probes. With a fixed budget, the counts are Python ints. When iterating to a
+Ω holds Rademacher probes. With a fixed budget, the counts are Python ints. On the way to a
 tolerance they are traced, so the arrays are allocated at full capacity and filled block by block.
+Y and Z share one buffer:
+
+    column 0                     column `split`          column `width`
+    │ Y = AΩ                     │ Z = AᴴQ, or more of Y │
 """
 
 from collections.abc import Callable
@@ -22,19 +26,30 @@ from jaxdiag._statistics import reductions
 from jaxdiag._tracing import batching
 from jaxdiag._tracing.program import Program
 
+# A number of columns: a Python int, or a traced one.
 Count = Any
 
 # The largest relative difference between the two computations of QᴴAΩ. A wrong adjoint adds no
-# bias, but beyond this it no longer reduces the variance.
+# bias, but it no longer reduces the variance. A tenth lies far above the rounding of bfloat16, and
+# far below the difference of about 1 that a wrong adjoint gives.
 _LARGEST_MISMATCH = 0.1
 
 
+class Capacity(NamedTuple):
+    # The most products, and the most with the adjoint among them.
+    width: int
+    rank: int
+
+
 class Sketch(NamedTuple):
+    # The index of Ω's first column, among the key's probes.
     first_probe: Count
-    # One buffer for both kinds of product: Y from column 0, and Z from column `Sketcher.split`.
-    columns: Stack
+    # The buffer of Y and Z.
+    products: Stack
     basis: Basis
+    # As in `Columns`.
     scale: jax.Array
+    # How many columns of Y, Q and Z are filled.
     num_probes: Count
     num_basis: Count
     num_adjoint: Count
@@ -45,7 +60,12 @@ class Sketch(NamedTuple):
 
     def traced(self) -> "Sketch":
         """The sketch with its counts as arrays, so that it can be the carry of a loop."""
-        return jax.tree.map(lambda x: jnp.int32(x) if isinstance(x, int) else x, self)
+        return self._replace(
+            first_probe=jnp.int32(self.first_probe),
+            num_probes=jnp.int32(self.num_probes),
+            num_basis=jnp.int32(self.num_basis),
+            num_adjoint=jnp.int32(self.num_adjoint),
+        )
 
 
 class Columns(NamedTuple):
@@ -66,11 +86,13 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, omega: Stack, y: Stack) -> "Columns":
+        """With all columns in use."""
         scale = trees.unit_scale(y)
-        return cls(omega, stacks.in_dtype(y, trees.common_dtype(y)), scale, 0, stacks.width(omega))
+        y = stacks.in_dtype(y, trees.common_dtype(y))
+        return cls(omega, y, scale, first=0, stop=stacks.width(omega))
 
-    def of_samples(self, plain: Stack, scale: jax.Array) -> "Columns":
-        """Wraps undeflated samples for `leave_one_out.pool`, which forms them as ω ⊙ y."""
+    def with_plain_samples(self, plain: Stack, scale: jax.Array) -> "Columns":
+        """Columns whose undeflated samples ω ⊙ y are `plain`, for `leave_one_out.average`."""
         ones = jax.tree.map(lambda leaf: jnp.ones_like(leaf, jnp.int8), plain)
         return Columns(ones, plain, scale, self.first, self.stop)
 
@@ -90,22 +112,23 @@ class Columns(NamedTuple):
 
     def scaled(self, matrix: jax.Array) -> jax.Array:
         """A small matrix times `scale`. Scaling it instead of Y saves a pass over Y."""
-        return trees.multiply(matrix, self.scale)
-
-    def with_probes(self, stack: Stack) -> jax.Array:
-        """Sᴴ Ω times `scale`, for a stack S such as Y or Z. Columns not in use are 0."""
-        return self.in_use(self.overlaps(stack))
-
-    def overlaps(self, stack: Stack) -> jax.Array:
-        """Sᴴ Ω, neither scaled nor masked."""
-        return stacks.inner(stack, trees.cast_like(self.omega, stack))
-
-    def coordinates(self, basis: Stack) -> jax.Array:
-        """Qᴴ Y times `scale`. Columns not in use are 0."""
-        return self.in_use(stacks.inner(basis, self.y))
+        return matrix * self.scale.astype(matrix.dtype)
 
     def in_use(self, matrix: jax.Array) -> jax.Array:
+        """A small matrix times `scale`, with zeros in the columns that are not in use."""
         return matrix * (self.scale * self.used)[None].astype(matrix.dtype)
+
+    def overlaps(self, stack: Stack) -> jax.Array:
+        """Sᴴ Ω, for a stack S such as Y, Q or Z."""
+        return stacks.inner(stack, trees.cast_like(self.omega, stack))
+
+    def with_probes(self, stack: Stack) -> jax.Array:
+        """Sᴴ Ω, as `in_use` leaves it."""
+        return self.in_use(self.overlaps(stack))
+
+    def coordinates(self, basis: Stack) -> jax.Array:
+        """Qᴴ Y, as `in_use` leaves it."""
+        return self.in_use(stacks.inner(basis, self.y))
 
 
 class Overlaps(NamedTuple):
@@ -117,88 +140,57 @@ class Overlaps(NamedTuple):
     @property
     def agree(self) -> jax.Array:
         """Whether the two roughly agree. A non-finite QᴴY is not blamed on the adjoint."""
-        size, gap = map(factorizations.frobenius, (self.forward, self.forward - self.backward))
+        size = factorizations.frobenius(self.forward)
+        gap = factorizations.frobenius(self.forward - self.backward)
         return (gap <= _LARGEST_MISMATCH * size) | ~jnp.isfinite(size)
 
 
 class Sketcher:
-    """Fills sketches with a capacity of `width` products, at most `rank` of them with Aᴴ."""
+    """Fills sketches of one capacity with a sampler's products. None is computed twice."""
 
-    def __init__(self, sampler: Sampler, width: int, rank: int, block: int | None = None) -> None:
+    def __init__(self, sampler: Sampler, capacity: Capacity, block: int | None = None) -> None:
         """Pass `block` if the counts are traced. They must then be multiples of it."""
-        self.sampler, self.width, self.rank, self.split = sampler, width, rank, width - rank
+        self.sampler = sampler
+        self.width, self.rank = capacity
+        self.split = self.width - self.rank
         self._block = block
         self._dtype = trees.common_dtype(sampler.result_specs)
 
     def empty(self) -> Sketch:
         zero = stacks.in_dtype(trees.zeros(self.sampler.result_specs), self._dtype)
-        square = jnp.zeros((self.rank,) * 2, self._dtype)
-        basis = Basis(stacks.repeat(zero, self.rank), square, square)
-        scale = jnp.ones((), jnp.finfo(self._dtype).dtype)
-        return Sketch(0, stacks.repeat(zero, self.width), basis, scale, 0, 0, 0)
+        square = jnp.zeros((self.rank, self.rank), self._dtype)
+        return Sketch(
+            first_probe=0,
+            products=stacks.repeat(zero, self.width),
+            basis=Basis(stacks.repeat(zero, self.rank), square, square),
+            scale=jnp.ones((), jnp.finfo(self._dtype).dtype),
+            num_probes=0,
+            num_basis=0,
+            num_adjoint=0,
+        )
 
     def omega(self, sketch: Sketch, width: int) -> Stack:
-        """The first `width` Rademacher probes of the sketch, Ω."""
+        """The first `width` columns of Ω."""
         return self.sampler.probes(sketch.first_probe, width)
 
+    def columns(self, sketch: Sketch, omega: Stack, count: Count, width: int) -> Columns:
+        """The first `width` columns of Ω and Y, of which `count` are in use."""
+        omega, y = trees.take((omega, sketch.products), slice(width))
+        return Columns(omega, y, sketch.scale, 0, count, self.sampler.reduction)
+
+    def z(self, sketch: Sketch) -> Stack:
+        return trees.take(sketch.products, slice(self.split, None))
+
     def multiply(self, sketch: Sketch, omega: Stack, count: Count) -> Sketch:
-        """Extends Y = AΩ to `count` columns, computing only the missing ones."""
-        filled = self._fill(
-            sketch,
-            lambda *span: self.sampler.matmat(stacks.window(omega, *span)),
-            sketch.num_probes,
-            count,
-        )
-        return self.measure(sketch._replace(columns=filled, num_probes=count))
+        """Extends Y = AΩ to `count` columns."""
 
-    def multiply_adjoint(self, sketch: Sketch) -> Sketch:
-        """Extends Z = AᴴQ to all columns of the basis."""
+        def y_block(start: Count, width: int) -> Stack:
+            return self.sampler.matmat(stacks.window(omega, start, width))
 
-        def z_block(start: Count, width: int) -> Stack:
-            vectors = stacks.window(sketch.basis.q, start - self.split, width)
-            return self.sampler.matmat(vectors, self.sampler.rmatvec)
-
-        filled = self._fill(
-            sketch, z_block, self.split + sketch.num_adjoint, self.split + sketch.num_basis
-        )
-        return sketch._replace(columns=filled, num_adjoint=sketch.num_basis)
-
-    def multiply_either(
-        self, sketch: Sketch, omega: Stack, count: Count, adjoint: jax.Array
-    ) -> Sketch:
-        """`multiply_adjoint` if the traced flag `adjoint` is true, and otherwise `multiply`.
-
-        The two cases share one loop, so a symmetric operator is compiled once rather than once for
-        each. Without `block`, exactly `rank` columns are added.
-        """
-        start = jnp.where(adjoint, self.split + sketch.num_adjoint, sketch.num_probes)
-        stop = jnp.where(adjoint, self.split + sketch.num_basis, count)
-
-        def column(pair: tuple[PyTree, PyTree]) -> PyTree:
-            q, probe = pair[0], trees.cast_like(pair[1], pair[0])
-            if self.sampler.is_symmetric:
-                return self.sampler.matvec(trees.select(adjoint, q, probe))
-            return batching.cond(
-                adjoint,
-                lambda: stacks.in_dtype(self.sampler.rmatvec(q), self._dtype),
-                lambda: stacks.in_dtype(self.sampler.matvec(probe), self._dtype),
-            )
-
-        def either(start: Count, width: int) -> Stack:
-            q = stacks.window(sketch.basis.q, start - self.split, width)
-            new = self.sampler.matmat((q, stacks.window(omega, start, width)), column)
-            if self.sampler.is_symmetric:
-                return new
-            # Y and Z share a buffer, so a NaN from a faulty adjoint would spread to the results
-            # from Y. A zero does not, and still fails the adjoint test.
-            return jax.tree.map(lambda z: jnp.where(adjoint & ~jnp.isfinite(z), 0, z), new)
-
-        filled = self._fill(sketch, either, start, stop, self.rank)
-        return sketch._replace(
-            columns=filled,
-            num_probes=jnp.where(adjoint, sketch.num_probes, count),
-            num_adjoint=jnp.where(adjoint, sketch.num_basis, sketch.num_adjoint),
-        )
+        products = self._fill(sketch.products, y_block, sketch.num_probes, count)
+        # The scale comes from the first block alone, so that it stays fixed as the sketch grows.
+        scale = trees.unit_scale(trees.take(products, slice(self._block or self.split)))
+        return sketch._replace(products=products, scale=scale, num_probes=count)
 
     def orthonormalize(self, sketch: Sketch, columns: Columns, count: Count) -> Sketch:
         """Extends the basis Q to span the first `count` columns of Y."""
@@ -206,45 +198,89 @@ class Sketcher:
         if self._block is None:
             basis = factorizations.orthonormalize(trees.multiply(y, columns.scale))
         else:
-            is_new = (np.arange(self.rank) >= sketch.num_basis) & (np.arange(self.rank) < count)
-            y = stacks.weigh(y, jnp.where(is_new, columns.scale, 0))
-            basis = factorizations.extend(sketch.basis, y, is_new)
+            numbers = np.arange(self.rank)
+            is_new = (numbers >= sketch.num_basis) & (numbers < count)
+            new_columns = stacks.weigh(y, jnp.where(is_new, columns.scale, 0))
+            basis = factorizations.extend(sketch.basis, new_columns, is_new)
         return sketch._replace(basis=basis, num_basis=count)
 
-    def columns(self, sketch: Sketch, omega: Stack, count: Count, width: int) -> Columns:
-        """The first `width` columns, of which `count` are in use."""
-        omega, y = trees.take((omega, sketch.columns), slice(width))
-        return Columns(omega, y, sketch.scale, 0, count, self.sampler.reduction)
+    def multiply_adjoint(self, sketch: Sketch) -> Sketch:
+        """Extends Z = AᴴQ to all columns of the basis."""
 
-    def measure(self, sketch: Sketch) -> Sketch:
-        """Sets `scale` from the first columns of Y, so that it stays fixed as the sketch grows."""
-        first = trees.take(sketch.columns, slice(self._block or self.split))
-        return sketch._replace(scale=trees.unit_scale(first))
+        def z_block(start: Count, width: int) -> Stack:
+            q = stacks.window(sketch.basis.q, start - self.split, width)
+            return self.sampler.matmat(q, self.sampler.rmatvec)
 
-    def z(self, sketch: Sketch) -> Stack:
-        """Z = AᴴQ."""
-        return trees.take(sketch.columns, slice(self.split, None))
+        start, stop = self.split + sketch.num_adjoint, self.split + sketch.num_basis
+        products = self._fill(sketch.products, z_block, start, stop)
+        return sketch._replace(products=products, num_adjoint=sketch.num_basis)
 
-    def _fill(
-        self,
-        sketch: Sketch,
-        products: Callable[[Count, int], Stack],
-        start: Count,
-        stop: Count,
-        count: int | None = None,
-    ) -> Stack:
-        count = self._block or count or stop - start
+    def multiply_either(
+        self, sketch: Sketch, omega: Stack, count: Count, uses_adjoint: jax.Array
+    ) -> Sketch:
+        """`multiply_adjoint` if the traced flag `uses_adjoint` is true, and otherwise `multiply`.
 
-        def write(stack: Stack, start: Count) -> Stack:
-            new = stacks.in_dtype(products(start, count), self._dtype)
-            return jax.tree.map(
-                lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), stack, new
+        The two cases share one loop, so a symmetric operator is compiled once rather than once for
+        each. With a fixed budget, either case adds exactly `rank` columns.
+        """
+
+        def either_block(start: Count, width: int) -> Stack:
+            q = stacks.window(sketch.basis.q, start - self.split, width)
+            return self._either_products(q, stacks.window(omega, start, width), uses_adjoint)
+
+        start = jnp.where(uses_adjoint, self.split + sketch.num_adjoint, sketch.num_probes)
+        stop = jnp.where(uses_adjoint, self.split + sketch.num_basis, count)
+        if self._block is None:
+            products = self._write(sketch.products, either_block(start, self.rank), start)
+        else:
+            products = self._fill(sketch.products, either_block, start, stop)
+        return sketch._replace(
+            products=products,
+            num_probes=jnp.where(uses_adjoint, sketch.num_probes, count),
+            num_adjoint=jnp.where(uses_adjoint, sketch.num_basis, sketch.num_adjoint),
+        )
+
+    def _either_products(self, q: Stack, omega: Stack, uses_adjoint: jax.Array) -> Stack:
+        """AᴴQ if `uses_adjoint`, and otherwise AΩ."""
+        sampler = self.sampler
+
+        def product(pair: tuple[PyTree, PyTree]) -> PyTree:
+            vector, probe = pair
+            probe = trees.cast_like(probe, vector)
+            if sampler.is_symmetric:
+                return sampler.matvec(trees.select(uses_adjoint, vector, probe))
+            return batching.cond(
+                uses_adjoint,
+                lambda: stacks.in_dtype(sampler.rmatvec(vector), self._dtype),
+                lambda: stacks.in_dtype(sampler.matvec(probe), self._dtype),
             )
 
-        if self._block is None:
-            return write(sketch.columns, start)
-        return lax.while_loop(
-            lambda state: state[1] < stop,
-            lambda state: (write(*state), state[1] + count),
-            (sketch.columns, jnp.int32(start)),
-        )[0]
+        products = sampler.matmat((q, omega), product)
+        if sampler.is_symmetric:
+            return products
+        # Y and Z share a buffer, so a NaN from a faulty adjoint would spread to the results from Y.
+        # A zero does not, and still fails the adjoint test.
+        return jax.tree.map(lambda z: jnp.where(uses_adjoint & ~jnp.isfinite(z), 0, z), products)
+
+    def _fill(
+        self, buffer: Stack, compute: Callable[[Count, int], Stack], start: Count, stop: Count
+    ) -> Stack:
+        """`buffer` with new columns from `start` up to `stop`, made by `compute(start, width)`."""
+        block = self._block
+        if block is None:
+            return self._write(buffer, compute(start, stop - start), start)
+
+        def add_block(state: tuple[Stack, jax.Array]) -> tuple[Stack, jax.Array]:
+            buffer, position = state
+            return self._write(buffer, compute(position, block), position), position + block
+
+        buffer, _ = lax.while_loop(
+            lambda state: state[1] < stop, add_block, (buffer, jnp.int32(start))
+        )
+        return buffer
+
+    def _write(self, buffer: Stack, new_columns: Stack, start: Count) -> Stack:
+        def write(old: jax.Array, new: jax.Array) -> jax.Array:
+            return lax.dynamic_update_slice_in_dim(old, new.astype(self._dtype), start, 0)
+
+        return jax.tree.map(write, buffer, new_columns)

@@ -13,92 +13,143 @@ The estimator is due to Epperly (2025). The accuracy check is jaxdiag's own.
 https://arxiv.org/abs/2512.15929
 """
 
+import dataclasses
+from typing import Any, ClassVar
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._methods.sketching import factorizations, leave_two_out
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.protocol import Rounds
+from jaxdiag._methods.sketching import factorizations, leave_one_out, leave_two_out
 from jaxdiag._methods.sketching.factorizations import Basis, downdate_vectors, downdated
-from jaxdiag._methods.sketching.leave_one_out import Deflated, Samples, pool
+from jaxdiag._methods.sketching.leave_one_out import Average, Samples
 from jaxdiag._methods.sketching.sketch import Columns
+from jaxdiag._sampling.sampler import Sampler
 from jaxdiag._statistics import reductions
 from jaxdiag._statistics.reductions import Reduce
+from jaxdiag._statistics.summary import Summary
 from jaxdiag._tracing.program import Program
 
-# The largest relative bias, averaged over the entries, that inexact products may cause.
+# The largest relative bias, added up over the entries, that inexact products may cause. It keeps
+# the bias far below the error of the plain squares, which is up to √(2/256) in the largest round.
 _LARGEST_BIAS = 1e-3
 
 
-def deflated_squares(
-    columns: Columns, basis: Basis, projected: Stack, reduce: Reduce | None
-) -> Deflated:
-    """The XRowNorm estimate, from F Ω in `columns` and F Q times `columns.scale` in `projected`."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class XRowNorm(Rounds):
+    """It runs on the factor and its adjoint, unless it holds a symmetric root."""
+
+    # Where F = W^½ S for a symmetric S: the product that gives both Sω and S²ω, and any weights W.
+    root: Program | None = None
+    weights: Program | None = None
+
+    has_checks: ClassVar[bool] = True
+
+    def one_round(self, sampler: Sampler, first: Any) -> Summary:
+        if self.root is None:
+            num_probes = self.size // 3
+            average = _for_any_factor(sampler, sampler.probes(first, num_probes))
+            return average.summary(3 * num_probes, sampler.reduction, is_nonnegative=True)
+
+        root_sampler = sampler.of(self.root)
+        omega = root_sampler.probes(first, self.size)
+        if self.weights is None:
+            average = _for_root(root_sampler, omega, reductions.as_function(sampler.reduction))
+        else:
+            average = _for_weighted_root(root_sampler, omega, Vector(self.weights()))
+        return average.summary(self.size, sampler.reduction, is_nonnegative=True)
+
+
+def _for_any_factor(sampler: Sampler, omega: Stack) -> Average:
+    """It takes three products for each probe: Y = FΩ, FᴴY = QR, and FQ."""
+    columns = Columns.of(omega, sampler.matmat(omega))
+    dtype = trees.common_dtype(columns.y)
+    scaled_y = columns.scale * Vector(columns.y)
+    sketch = Vector(stacks.in_dtype(sampler.matmat(scaled_y.tree, sampler.rmatvec), dtype))
+    basis = factorizations.orthonormalize((trees.unit_scale(sketch) * sketch).tree)
+    fq = columns.scale * Vector(stacks.in_dtype(sampler.matmat(basis.q), dtype))
+    return _average(columns, basis, fq, reductions.as_function(sampler.reduction))
+
+
+def _for_root(root_sampler: Sampler, omega: Stack, reduce: Reduce | None) -> Average:
+    """For a symmetric root S of A. It takes one product for each probe, which gives SΩ and AΩ.
+
+    With SΩ = QR, the matrix SQ = AΩR⁻¹ costs no further product. But R⁻¹ amplifies the errors of
+    inexact products, and squaring turns them into a bias. If that is large, nothing is deflated.
+    """
+    y, full_products, is_valid = root_sampler.matmat(omega)
+    columns = Columns.of(omega, trees.nan_unless(is_valid.all(), y))
+    basis = factorizations.orthonormalize((columns.scale * Vector(columns.y)).tree)
+    sq = Vector(full_products) @ columns.scaled(columns.scaled(basis.r_inverse))
+    deflated = _average(columns, basis, sq, reduce)
+
+    scaled_diag = Vector(lax.stop_gradient(deflated.diag)) * columns.scale**2
+    sum_of_reciprocals = trees.total(scaled_diag.map(lambda d: jnp.where(d > 0, 1 / d, 0)))
+    relative_bias = amplified_noise(columns, full_products, basis.r_inverse) * sum_of_reciprocals
+
+    def undeflated() -> Average:
+        # With Q = 0, the formula is the mean of |Sω|².
+        identity = jnp.eye(stacks.width(omega), dtype=basis.r.dtype)
+        zeros = trees.zeros(columns.y)
+        return _average(columns, Basis(zeros, identity, identity), Vector(zeros), reduce)
+
+    return lax.cond(relative_bias <= _LARGEST_BIAS, lambda: deflated, undeflated)
+
+
+def _for_weighted_root(root_sampler: Sampler, omega: Stack, weights: Vector) -> Average:
+    """diag(W^½ S² W^½), which is W diag(S²). So are its error bars."""
+
+    def weighted(tree: PyTree) -> PyTree:
+        return (weights.conj() * Vector(tree)).tree
+
+    def reduce_weighted(tree: PyTree) -> PyTree:
+        return reductions.apply(root_sampler.reduction, weighted(tree))
+
+    if root_sampler.reduction is None:
+        average = _for_root(root_sampler, omega, None)
+    else:
+        average = _for_root(root_sampler, omega, reduce_weighted)
+    return average._replace(
+        diag=weighted(average.diag),
+        stderr=weighted(average.stderr),
+        deviations=jax.vmap(weighted)(average.deviations),
+    )
+
+
+def _average(columns: Columns, basis: Basis, fq: Vector, reduce: Reduce | None) -> Average:
+    """The mean of the samples, from FΩ in `columns` and from `fq` = FQ times `columns.scale`."""
     s, _ = downdate_vectors(basis.r_inverse)
     overlaps = columns.overlaps(basis.q)
-    kept = downdated(overlaps, s)
-    residuals = trees.subtract(
-        trees.multiply(columns.y, columns.scale), stacks.combine(projected, kept)
-    )
+    y = Vector(columns.y)
+    # Column i is F (I − Pᵢ) ωᵢ.
+    residuals = columns.scale * y - fq @ downdated(overlaps, s)
 
-    def squares(stack: Stack) -> Stack:
-        return jax.tree.map(trees.abs_squared, stack)
+    # The squared row norms of F Pᵢ are those of FQ, less |FQ sᵢ|².
+    common = stacks.sum_products(fq, fq).real
+    varying = residuals.abs_squared() - (fq @ s).abs_squared()
 
-    def lost(t: jax.Array) -> Stack:
-        """What each sample loses if the directions `t` are removed from the basis as well."""
-        further = stacks.combine(projected, t)
-        grown = trees.add(residuals, stacks.weigh(further, stacks.column_dots(t, overlaps)))
-        further, before, after = jax.tree.map(trees.abs_squared, (further, residuals, grown))
-        return trees.subtract(trees.add(further, before), after)
+    def differences(t: jax.Array) -> Stack:
+        """What each sample loses if its direction in `t` is removed from the basis as well."""
+        removed = fq @ t
+        larger_residuals = residuals + stacks.weigh(removed, stacks.column_dots(t, overlaps))
+        lost = removed.abs_squared() + residuals.abs_squared() - larger_residuals.abs_squared()
+        return lost.tree
 
-    shared = reduce and leave_two_out.covariance(lost, columns.used, s, reduce)
-    varying = trees.subtract(squares(residuals), squares(stacks.combine(projected, s)))
-    whole = jax.tree.map(jnp.real, stacks.sum_products(projected, projected))
-    plain = columns.of_samples(squares(columns.y), columns.scale**2)
-    result = pool(Samples(whole, varying, shared), plain)
-    return result._replace(diag=jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), result.diag))
+    covariance_root = None
+    if reduce is not None:
+        covariance_root = leave_two_out.covariance_root(differences, columns.used, s, reduce)
 
-
-def from_symmetric_root(
-    columns: Columns, full_products: Stack, reduce: Reduce | None
-) -> tuple[Deflated, jax.Array]:
-    """XRowNorm for a symmetric root S of A, and whether the result is accurate.
-
-    `columns` holds the root products Y = SΩ, and `full_products` is AΩ = SY. With Y = QR, the
-    matrix SQ = AΩR⁻¹ then costs no further product. But R⁻¹ amplifies the errors of inexact
-    products, and squaring turns them into a bias.
-    """
-    basis = factorizations.orthonormalize(trees.multiply(columns.y, columns.scale))
-    r_inverse = columns.scaled(columns.scaled(basis.r_inverse))
-    result = deflated_squares(columns, basis, stacks.combine(full_products, r_inverse), reduce)
-    spurious = amplified_noise(columns, full_products, basis.r_inverse)
-    scaled = trees.multiply(jax.lax.stop_gradient(result.diag), columns.scale**2)
-    reciprocals = trees.total(jax.tree.map(lambda d: jnp.where(d > 0, 1 / d, 0), scaled))
-    return result, spurious * reciprocals <= _LARGEST_BIAS
-
-
-def weighted_reduce(reduction: Program | None, weights: Program | None) -> Reduce | None:
-    """The reduction of diag(W^½ S² W^½), as a function of diag(S²)."""
-    reduce = reductions.as_function(reduction)
-    if reduce is None or weights is None:
-        return reduce
-    # The weights are scaled to about 1, because the covariance squares the result and could
-    # overflow. `weighted` undoes the scaling.
-    scaled = trees.multiply(weights(), trees.unit_scale(weights()))
-    return lambda squares: reduce(trees.conj_multiply(scaled, squares))
-
-
-def weighted(result: Deflated, weights: Program | None) -> Deflated:
-    """From diag(S²) to diag(W^½ S² W^½), and likewise for its error bars."""
-    if weights is None:
-        return result
-    w = weights()
-    return result._replace(
-        diag=trees.conj_multiply(w, result.diag),
-        stderr=trees.conj_multiply(w, result.stderr),
-        deviations=jax.vmap(lambda column: trees.conj_multiply(w, column))(result.deviations),
-        shared=trees.divide(result.shared, trees.unit_scale(w)),
-    )
+    samples = Samples(common.tree, varying.tree, covariance_root)
+    plain = columns.with_plain_samples(y.abs_squared().tree, columns.scale**2)
+    average = leave_one_out.average(samples, plain)
+    # Only rounding can make an entry negative.
+    return average._replace(diag=jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), average.diag))
 
 
 def amplified_noise(columns: Columns, full_products: Stack, r_inverse: jax.Array) -> jax.Array:
@@ -107,10 +158,13 @@ def amplified_noise(columns: Columns, full_products: Stack, r_inverse: jax.Array
     ΩᴴAΩ would be Hermitian without their errors, so its asymmetry measures them.
     """
     count = len(r_inverse)
-    core = columns.scaled(stacks.inner_by_chunks(full_products, columns.omega))
-    core = columns.scaled(core)[:count, :count]
-    # The error of a product grows with the norm of its probe, and colors differ in size.
-    entries = jax.lax.map(lambda g: trees.dot(g, g), columns.omega)[:count]
-    lengths = jnp.sqrt(jnp.maximum(entries, 1)).astype(core.dtype)
-    noise = factorizations.frobenius((core - core.conj().T) / lengths[None] / lengths[:, None])
-    return (noise / count * factorizations.frobenius(r_inverse * lengths[:, None])) ** 2
+    core = stacks.inner_by_chunks(full_products, columns.omega)
+    core = columns.scaled(columns.scaled(core))[:count, :count]
+
+    # The error of a product grows with the norm of its probe, and colored probes differ in size.
+    squared_norms = lax.map(lambda g: trees.dot(g, g), columns.omega)[:count]
+    norms = jnp.sqrt(jnp.maximum(squared_norms, 1)).astype(core.dtype)
+    asymmetry = (core - core.conj().T) / norms[None] / norms[:, None]
+    noise_in_an_entry = factorizations.frobenius(asymmetry) / count
+    amplification = factorizations.frobenius(r_inverse * norms[:, None])
+    return (noise_in_an_entry * amplification) ** 2
