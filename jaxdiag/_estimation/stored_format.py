@@ -42,6 +42,7 @@ class Trait(enum.IntFlag):
     AT_MOST_ONE = 32
     REDUCED = 64
     HAS_BIAS = 128
+    FITTED_STDERR = 256
 
 
 # The flag of `Summary` that each value stands for. `Kind.UNBIASED` is what has none of its three.
@@ -56,6 +57,7 @@ _TRAIT_FLAGS = {
     Trait.AT_MOST_ONE: "is_at_most_one",
     Trait.REDUCED: "is_reduced",
     Trait.HAS_BIAS: "has_bias",
+    Trait.FITTED_STDERR: "has_fitted_stderr",
 }
 
 

@@ -20,6 +20,13 @@ from jaxdiag._sparsity.lattices import host_lattice_colors, lattice_colors
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._sparsity.spreading import spread_colors
 
+# With four colorings, a pair that one of them joins is apart for three keys in four. At a byte for
+# each color, the four take the memory of one vector.
+_MOST_COLORINGS = 4
+# The most nodes times colors, over all of a graph's colorings. Up to here the time goes into
+# calling SciPy, so further colorings are nearly free. A larger graph gets one.
+_WORK_FOR_COLORINGS = 2**21
+
 
 def coloring(pattern: Any, distance: int = 1, *, num_colors: int | None = None) -> np.ndarray:
     r"""Colors for `Probing` and `RowNorms`, that differ within `distance` steps.
@@ -46,39 +53,80 @@ def coloring(pattern: Any, distance: int = 1, *, num_colors: int | None = None) 
         Tang and Saad, "A probing method for computing the diagonal of a matrix inverse", 2012.
     """
     distance = checks.count(distance, "distance")
-    if (graph := patterns.read(pattern)) is None:
+    graph = patterns.read(pattern)
+    if graph is None:
         raise TypeError("`pattern` is traced, but coloring needs its values. Call it outside jit.")
-    step = graph.links
+    links = graph.links
+
     if num_colors is not None:
-        if (count := checks.count(num_colors, "num_colors")) > step.shape[0]:
+        count = checks.count(num_colors, "num_colors")
+        if count > links.shape[0]:
             raise ValueError(
-                f"`num_colors` is {count}, but `pattern` has {step.shape[0]} rows. Pass fewer."
+                f"`num_colors` is {count}, but `pattern` has {links.shape[0]} rows. Pass fewer."
             )
-        return spread_colors(step, count)
-    reach = step
+        return spread_colors(links, count)[0]
+
+    within_distance = links
     for _ in range(distance - 1):
-        reach = reach @ step
-    return patterns.greedy_colors(reach)
+        within_distance = within_distance @ links
+    return patterns.greedy_colors(within_distance)
 
 
-class Colors(NamedTuple):
-    """The stored colors of a graph, or None for a grid, whose colors are computed under jit."""
+class Colorings(NamedTuple):
+    """A few equally good colorings, of which each round of probing takes one at random.
 
+    Two entries that share a color add to each other's error. If they did so in every round, a
+    strongly coupled pair would be far off for every key.
+    """
+
+    # For a graph: the colorings, along the first axis of each leaf. None for a grid, whose colors
+    # are computed under jit.
     stored: PyTree
 
-    def arrays(self, like: PyTree, count: int) -> PyTree:
+    @classmethod
+    def of(cls, pattern: Pattern | None, like: PyTree, count: int) -> "Colorings":
+        """With `count` colors: from the sparsity pattern if it has edges, and else of a grid."""
+        if pattern is None or pattern.is_empty:
+            return cls(None)
+        rows = [trees.split_like(colors, like) for colors in _colorings_of(pattern, count)]
+        return cls(jax.tree.map(lambda *leaves: np.stack(leaves), *rows))
+
+    def choose(self, like: PyTree, count: int, choice: Any = 0) -> PyTree:
+        """One coloring, as int32 in the shape of `like`. `choice` is any integer from 0 up."""
         if self.stored is None:
-            return lattice_colors(like, count)
-        return jax.tree.map(lambda x, spec: trees.conform(jnp.asarray(x), spec), self.stored, like)
+            return lattice_colors(like, count, choice)
+
+        def chosen(rows: Any, spec: Any) -> jax.Array:
+            colors = jnp.asarray(rows)[choice % len(rows)]
+            return trees.conform(colors.astype(jnp.int32), spec)
+
+        return jax.tree.map(chosen, self.stored, like)
 
 
-def colors_for(pattern: Pattern | None, like: PyTree, count: int) -> Colors:
-    """`count` colors shaped like `like`: from the sparsity pattern if it has edges, else a grid."""
-    if pattern is None or pattern.is_empty:
-        return Colors(None)
-    if count not in pattern.colorings:
-        shape = banded.grid_shape(pattern.links)
-        pattern.colorings[count] = (
-            host_lattice_colors(shape, count) if shape else spread_colors(pattern.links, count)
-        )
-    return Colors(trees.split_like(pattern.colorings[count], like))
+def separates_neighbors(pattern: Pattern, count: int) -> bool:
+    """Whether no edge joins two nodes of one color, in any of the `Colorings` with `count`."""
+    if pattern.is_empty:
+        return True
+    links = pattern.links
+    for colors in _colorings_of(pattern, count):
+        row_colors = np.repeat(colors, np.diff(links.indptr))
+        # Each node is linked to itself.
+        if np.count_nonzero(row_colors == colors[links.indices]) > len(colors):
+            return False
+    return True
+
+
+def _colorings_of(pattern: Pattern, count: int) -> np.ndarray:
+    """The colorings as rows, in the smallest integer type. The pattern remembers them."""
+    if count in pattern.colorings:
+        return pattern.colorings[count]
+    links = pattern.links
+    shape = banded.grid_shape(links)
+    if shape is None:
+        work = max(links.shape[0] * count, links.nnz)
+        num_colorings = min(max(_WORK_FOR_COLORINGS // work, 1), _MOST_COLORINGS)
+        colorings = spread_colors(links, count, num_colorings)
+    else:
+        colorings = host_lattice_colors(shape, count, _MOST_COLORINGS)
+    pattern.colorings[count] = colorings.astype(np.min_scalar_type(count - 1))
+    return pattern.colorings[count]

@@ -28,14 +28,14 @@ class Pattern:
         """From a SciPy sparse array, whose values are ignored."""
         pattern = scipy.sparse.csr_array(pattern, dtype=bool, copy=True)
         pattern.sum_duplicates()
-        parts = (np.asarray(part, np.int64).data for part in (pattern.indptr, pattern.indices))
         digest = hashlib.sha256()
-        for part in parts:
-            digest.update(part)
+        for indices in (pattern.indptr, pattern.indices):
+            digest.update(np.asarray(indices, np.int64).data)
         return cls(pattern, digest.digest())
 
     @classmethod
     def none(cls, size: int) -> "Pattern":
+        """The pattern of a diagonal matrix, in which no entry has a neighbor."""
         return cls.of(scipy.sparse.eye_array(size))
 
     @property
@@ -57,6 +57,7 @@ class Pattern:
 
     @functools.cached_property
     def separating_colors(self) -> np.ndarray:
+        """Few colors, such that no two neighbors share one."""
         return greedy_colors(self.links)
 
     def __repr__(self) -> str:
@@ -67,14 +68,19 @@ def read(pattern: Any, size: int | None = None) -> Pattern | None:
     """The sparsity pattern of a user's matrix, or None if it is traced."""
     pattern = frames.to_array(pattern, "pattern")
     shape: Any = getattr(pattern, "shape", ())
-    if len(shape) != 2 or shape[0] != shape[1] or size not in (None, shape[0]):
-        wanted = "square matrix" if size is None else f"square matrix for {size} entries"
+    is_square = len(shape) == 2 and shape[0] == shape[1]
+    if not is_square or size not in (None, shape[0]):
+        wanted = "square matrix"
+        if size is not None:
+            wanted += f" for {size} entries"
         raise ValueError(
             f"`pattern` is {checks.describe(pattern)}, not a {wanted}. "
             "Pass an n-by-n dense or sparse matrix, with a row for each entry of the input."
         )
-    found = matrices.pattern(pattern)
-    return None if found is None else Pattern.of(found)
+    nonzeros = matrices.pattern(pattern)
+    if nonzeros is None:
+        return None
+    return Pattern.of(nonzeros)
 
 
 def union(a: Pattern | None, b: Pattern | None) -> Pattern | None:
@@ -82,10 +88,14 @@ def union(a: Pattern | None, b: Pattern | None) -> Pattern | None:
 
     If only one pattern is known, it is used, unless it is diagonal and so says nothing.
     """
-    if a and b:
-        return a if a == b else Pattern.of(a.nonzeros + b.nonzeros)
-    known = a or b
-    return None if known is None or known.is_empty else known
+    if a is not None and b is not None:
+        if a == b:
+            return a
+        return Pattern.of(a.nonzeros + b.nonzeros)
+    for pattern in (a, b):
+        if pattern is not None and not pattern.is_empty:
+            return pattern
+    return None
 
 
 def greedy_colors(reach: Any) -> np.ndarray:
@@ -94,7 +104,9 @@ def greedy_colors(reach: Any) -> np.ndarray:
     Each vertex takes the smallest color that none of its neighbors in the CSR array `reach` has.
     """
     colors = np.full(reach.shape[0], -1, np.int32)
-    for node in np.argsort(-np.diff(reach.indptr), kind="stable").tolist():
-        taken = set(colors[reach.indices[reach.indptr[node] : reach.indptr[node + 1]]].tolist())
+    degrees = np.diff(reach.indptr)
+    for node in np.argsort(-degrees, kind="stable").tolist():
+        neighbors = reach.indices[reach.indptr[node] : reach.indptr[node + 1]]
+        taken = set(colors[neighbors].tolist())
         colors[node] = next(color for color in itertools.count() if color not in taken)
     return colors

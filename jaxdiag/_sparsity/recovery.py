@@ -35,10 +35,20 @@ from jaxdiag._tracing.program import Program
 from jaxdiag._tracing.xla import hashing
 
 _FIRST_EXACT_DRAW = 3
+# The number of the next draw, once a round is over.
+_NO_DRAW = -1
+# How many eps two ratios may differ by: each has the rounding of a few products and a quotient.
 _TOLERANCE_UNITS = 8
+# The most chance that a wrong ratio passes all the exact draws.
+_CHANCE_OF_ERROR = 1e-10
+
+# The other constants only decide how many products are spent.
 _FIRST_DENSITY = 1 / 8
-# The density is left unchanged while the fraction of members verified lies between these.
+# The density is left unchanged while the fraction of members verified lies between these. The best
+# fraction is 1/e.
 _POOR, _GOOD = 1 / 3, 0.45
+# The exact draws are given up once no more than one member in so many still agrees.
+_HOPELESS = 8
 _FEW_MEMBERS = 8
 _LAST_PRIORITY = np.uint32(2**32 - 1)
 
@@ -64,6 +74,8 @@ class Recovered(NamedTuple):
 
 
 class _Round(NamedTuple):
+    """How a round picks its members."""
+
     number: jax.Array
     is_guessing: jax.Array  # whether the members are a color of the `Guess`
     density: jax.Array  # otherwise, the probability that a pending entry is a member
@@ -75,32 +87,52 @@ class _Round(NamedTuple):
 class _State(NamedTuple):
     round: _Round
     spent: jax.Array
+    # Each entry's ratio in draw 0 of the last round of which it was a member.
     ratios: PyTree
     is_pending: PyTree
 
 
+class _Trial(NamedTuple):
+    """A round in progress."""
+
+    next_draw: jax.Array
+    state: _State
+    # The members whose ratios have agreed so far.
+    agreeing: PyTree
+
+
 def recover(product: Program, guess: Guess | None, key: jax.Array, *, budget: int) -> Recovered:
     """Runs rounds until every entry is verified or `budget` products are spent."""
-    apply, (like,) = staging.stage(product), product.argument_specs
+    apply = staging.stage(product)
+    (like,) = product.argument_specs
     is_linear = linearity.looks_linear(apply, like)
-    rounds = _Rounds(
-        apply, like, product.result_specs, guess or Guess(*stencil_colors(like)), key, budget
+    if guess is None:
+        guess = Guess(*stencil_colors(like))
+    verifier = _Verifier(apply, like, product.result_specs, guess, key, budget)
+
+    first_round = _Round(
+        number=jnp.int32(0),
+        is_guessing=jnp.array(True),
+        density=jnp.float32(_FIRST_DENSITY),
+        is_single=jnp.array(False),
     )
-    first = _Round(jnp.int32(0), jnp.array(True), jnp.float32(_FIRST_DENSITY), jnp.array(False))
-    ratios = trees.widen(trees.zeros(product.result_specs))
-    everywhere = jax.tree.map(lambda x: x == 0, ratios)
-    end = lax.while_loop(
-        lambda state: is_linear & (state.spent < budget) & (_count(state.is_pending) > 0),
-        rounds.run,
-        _State(first, jnp.int32(linearity.NUM_TESTS), ratios, everywhere),
-    )
+    zeros = trees.widen(trees.zeros(product.result_specs))
+    everywhere = jax.tree.map(lambda x: x == 0, zeros)
+    start = _State(first_round, jnp.int32(linearity.NUM_TESTS), zeros, everywhere)
+
+    def is_unfinished(state: _State) -> jax.Array:
+        return is_linear & (state.spent < budget) & (_count(state.is_pending) > 0)
+
+    end = lax.while_loop(is_unfinished, verifier.run_round, start)
     diagonal = jax.tree.map(
-        lambda is_pending, x: jnp.where(is_pending, jnp.nan, x), end.is_pending, end.ratios
+        lambda is_pending, ratio: jnp.where(is_pending, jnp.nan, ratio), end.is_pending, end.ratios
     )
     return Recovered(diagonal, end.spent, is_linear)
 
 
-class _Rounds:
+class _Verifier:
+    """Runs the rounds for one matrix and one key."""
+
     def __init__(
         self,
         apply: Matvec,
@@ -114,61 +146,84 @@ class _Rounds:
         self._key, self._budget = key, budget
         types = [jnp.finfo(trees.inexact_dtype(x.dtype)) for x in jax.tree.leaves((like, results))]
         self._eps = max(float(info.eps) for info in types)
-        self._octaves = 3 if min(info.maxexp for info in types) < 32 else 12
-        # A wrong ratio survives an exact draw about once in 2·(2·octaves + 1) times, the number of
-        # possible values. Enough draws are made to bring that chance below 1e-10.
-        self._last_draw = _FIRST_EXACT_DRAW + math.ceil(math.log(1e10, 4 * self._octaves + 2)) - 1
+
+        # The values range over so many powers of two on either side of 1. float16 has few to spare.
+        self._octaves = 12
+        if min(info.maxexp for info in types) < 32:
+            self._octaves = 3
+        # A wrong ratio survives an exact draw about once in as many times as there are values.
+        num_values = 2 * (2 * self._octaves + 1)
+        num_exact_draws = math.ceil(math.log(1 / _CHANCE_OF_ERROR, num_values))
+        self._last_draw = _FIRST_EXACT_DRAW + num_exact_draws - 1
         # In 16-bit types, wrong ratios too often agree up to rounding, so draws 1 and 2 are
         # skipped.
-        self._second_draw = 1 if self._eps < 1e-5 else _FIRST_EXACT_DRAW
+        self._second_draw = 1
+        if self._eps >= 1e-5:
+            self._second_draw = _FIRST_EXACT_DRAW
 
-    def run(self, state: _State) -> _State:
+    def run_round(self, state: _State) -> _State:
         members = self._members(state)
-        size = _count(members)
+        num_members = _count(members)
 
-        def one_draw(carry: tuple[jax.Array, _State, PyTree]) -> tuple[jax.Array, _State, PyTree]:
-            draw, state, agreeing = carry
-            values = self._values(state.round.number, draw)
-            products = self._apply(trees.cast_like(trees.times(members, values), self._like))
-            is_exact = draw >= _FIRST_EXACT_DRAW
-            tolerance = jnp.where(is_exact, 0, _TOLERANCE_UNITS * self._eps)
+        def goes_on(trial: _Trial) -> jax.Array:
+            has_budget = trial.state.spent < self._budget
+            return (trial.next_draw != _NO_DRAW) & has_budget & (num_members > 0)
 
-            def compare(
-                product: Any, value: Any, old: Any, is_pending: Any, member: Any, agrees: Any
-            ) -> Any:
-                ratio = trees.widen(product) / value.astype(old.dtype)
-                old = jnp.where(member & (draw == 0), ratio, old)
-                agrees = jnp.where(draw == _FIRST_EXACT_DRAW, member & is_pending, agrees)
-                gap, scale = jnp.abs(ratio - old), jnp.abs(old)
-                return old, agrees & (gap <= tolerance.astype(gap.dtype) * scale)
+        after = lax.while_loop(
+            goes_on,
+            lambda trial: self._run_draw(trial, members, num_members),
+            _Trial(jnp.int32(0), state, members),
+        ).state
+        num_verified = _count(state.is_pending) - _count(after.is_pending)
+        spent = after.spent - state.spent
+        return after._replace(round=self._next_round(state.round, num_members, num_verified, spent))
 
-            ratios, agreeing = trees.unzip(
-                compare, products, values, state.ratios, state.is_pending, members, agreeing
-            )
-            count = _count(agreeing)
-            ends_rounded = (draw == _FIRST_EXACT_DRAW - 1) | ((draw == 1) & (count == 0))
-            is_confirmed = ends_rounded | (draw == self._last_draw) | ((size == 1) & (count == 1))
-            is_pending = jax.tree.map(
-                lambda x, y: x & ~(y & is_confirmed), state.is_pending, agreeing
-            )
-            goes_on = jnp.where(
-                is_exact,
-                ~is_confirmed & (8 * count > size),
-                ~is_confirmed | (count < _POOR * size),
-            )
-            following = jnp.where(ends_rounded, _FIRST_EXACT_DRAW, draw + 1)
-            following = jnp.where(draw == 0, self._second_draw, following)
-            state = _State(state.round, state.spent + 1, ratios, is_pending)
-            return jnp.where(goes_on, following, -1).astype(jnp.int32), state, agreeing
+    def _run_draw(self, trial: _Trial, members: PyTree, num_members: jax.Array) -> _Trial:
+        """Spends one product, verifies what it can, and decides which draw comes next."""
+        draw, state = trial.next_draw, trial.state
+        ratios, agreeing = self._compare_ratios(trial, members)
+        num_agreeing = _count(agreeing)
 
-        _, after, _ = lax.while_loop(
-            lambda carry: (carry[0] >= 0) & (carry[1].spent < self._budget) & (size > 0),
-            one_draw,
-            (jnp.int32(0), state, members),
+        # The members that still agree are verified after the last draw of either kind. A lone
+        # member has no neighbor to disturb it, so it needs no second draw.
+        ends_rounded_draws = (draw == _FIRST_EXACT_DRAW - 1) | ((draw == 1) & (num_agreeing == 0))
+        is_alone = (num_members == 1) & (num_agreeing == 1)
+        is_confirmed = ends_rounded_draws | (draw == self._last_draw) | is_alone
+        is_pending = jax.tree.map(
+            lambda was_pending, agrees: was_pending & ~(agrees & is_confirmed),
+            state.is_pending,
+            agreeing,
         )
-        verified = _count(state.is_pending) - _count(after.is_pending)
-        return after._replace(
-            round=self._next(state.round, size, verified, after.spent - state.spent)
+
+        # Exact draws follow the rounded ones only if few members passed those.
+        after_rounded_draw = ~is_confirmed | (num_agreeing < _POOR * num_members)
+        after_exact_draw = ~is_confirmed & (_HOPELESS * num_agreeing > num_members)
+        goes_on = jnp.where(draw >= _FIRST_EXACT_DRAW, after_exact_draw, after_rounded_draw)
+        next_draw = jnp.where(ends_rounded_draws, _FIRST_EXACT_DRAW, draw + 1)
+        next_draw = jnp.where(draw == 0, self._second_draw, next_draw)
+        next_draw = jnp.where(goes_on, next_draw, _NO_DRAW).astype(jnp.int32)
+        return _Trial(next_draw, _State(state.round, state.spent + 1, ratios, is_pending), agreeing)
+
+    def _compare_ratios(self, trial: _Trial, members: PyTree) -> tuple[PyTree, PyTree]:
+        """The ratios (Av)ᵢ / vᵢ of draw 0, and the members for which the next draw agrees."""
+        draw, state = trial.next_draw, trial.state
+        values = self._values(state.round.number, draw)
+        products = self._apply(trees.cast_like(trees.times(members, values), self._like))
+        tolerance = jnp.where(draw >= _FIRST_EXACT_DRAW, 0, _TOLERANCE_UNITS * self._eps)
+
+        def compare(
+            product: Any, value: Any, first_ratio: Any, is_pending: Any, is_member: Any, agrees: Any
+        ) -> tuple[jax.Array, jax.Array]:
+            ratio = trees.widen(product) / value.astype(first_ratio.dtype)
+            first_ratio = jnp.where(is_member & (draw == 0), ratio, first_ratio)
+            # The exact draws are a second chance for every member that is still pending.
+            agrees = jnp.where(draw == _FIRST_EXACT_DRAW, is_member & is_pending, agrees)
+            difference = jnp.abs(ratio - first_ratio)
+            allowed = tolerance.astype(difference.dtype) * jnp.abs(first_ratio)
+            return first_ratio, agrees & (difference <= allowed)
+
+        return trees.unzip(
+            compare, products, values, state.ratios, state.is_pending, members, trial.agreeing
         )
 
     def _members(self, state: _State) -> PyTree:
@@ -179,55 +234,59 @@ class _Rounds:
             self._bits(number, self._last_draw + 1),
             state.is_pending,
         )
-        least = functools.reduce(
-            jnp.minimum, (x.min(initial=_LAST_PRIORITY) for x in jax.tree.leaves(priorities))
-        )
-        limit = jnp.maximum(
-            jnp.where(is_single, 0, density * (2.0**32 - 512)).astype(jnp.uint32), least
-        )
-        return jax.tree.map(
-            lambda priority, color, is_pending: (
-                is_pending & jnp.where(is_guessing, color == number, priority <= limit)
-            ),
-            priorities,
-            self._guess.colors,
-            state.is_pending,
-        )
+        leaf_minima = [x.min(initial=_LAST_PRIORITY) for x in jax.tree.leaves(priorities)]
+        first_priority = functools.reduce(jnp.minimum, leaf_minima)
+        # A little under 2³², so that a density of 1 still fits a uint32 after float32's rounding.
+        limit = jnp.where(is_single, 0, density * (2.0**32 - 512)).astype(jnp.uint32)
+        limit = jnp.maximum(limit, first_priority)
 
-    def _next(self, last: _Round, size: jax.Array, verified: jax.Array, spent: jax.Array) -> _Round:
+        def is_member(priority: jax.Array, color: jax.Array, is_pending: jax.Array) -> jax.Array:
+            return is_pending & jnp.where(is_guessing, color == number, priority <= limit)
+
+        return jax.tree.map(is_member, priorities, self._guess.colors, state.is_pending)
+
+    def _next_round(
+        self, last: _Round, num_members: jax.Array, num_verified: jax.Array, spent: jax.Array
+    ) -> _Round:
         # A member is verified with probability about exp(−k), where k is its mean number of
         # neighbors among the members. The yield is largest at k = 1, so the density aims near that.
-        share = (verified.astype(jnp.float32) + 0.5) / (size.astype(jnp.float32) + 1)
-        change = jnp.where((share < _POOR) | (share > _GOOD), -0.9 / jnp.log(share), 1)
+        success = (num_verified.astype(jnp.float32) + 0.5) / (num_members.astype(jnp.float32) + 1)
+        change = jnp.where((success < _POOR) | (success > _GOOD), -0.9 / jnp.log(success), 1)
         density = (last.density * change.clip(1 / 4, 4)).clip(0, 1)
-        is_slow = (size > 1) & (size <= _FEW_MEMBERS) & (2 * verified < spent)
+
+        has_next_color = last.number + 1 < self._guess.num_colors
+        is_small = (num_members > 1) & (num_members <= _FEW_MEMBERS)
+        is_slow = is_small & (2 * num_verified < spent)
         return _Round(
-            last.number + 1,
-            last.is_guessing & (share >= _POOR) & (last.number + 1 < self._guess.num_colors),
-            jnp.where(last.is_guessing, last.density, density),
-            last.is_single | (is_slow & ~last.is_guessing),
+            number=last.number + 1,
+            is_guessing=last.is_guessing & (success >= _POOR) & has_next_color,
+            density=jnp.where(last.is_guessing, last.density, density),
+            is_single=last.is_single | (is_slow & ~last.is_guessing),
         )
 
-    def _values(self, number: jax.Array, draw: jax.Array) -> PyTree:
+    def _values(self, round_number: jax.Array, draw: jax.Array) -> PyTree:
         """The random values of one draw, assembled from a float32's sign, exponent and mantissa."""
-        is_power = (draw == 0) | (draw >= _FIRST_EXACT_DRAW)
+        is_power_of_two = (draw == 0) | (draw >= _FIRST_EXACT_DRAW)
         # Some draws mirror the magnitude or the sign of draw 0. Every entry thus sees both signs
         # and both halves of the range, which also exposes a nonlinear function.
         mirrors_size = draw == self._second_draw
         mirrors_sign = (draw == 2) | (draw == self._last_draw)
+        span = np.uint32(2 * self._octaves + 1)
 
-        def value(first: jax.Array, own: jax.Array) -> jax.Array:
-            span = np.uint32(2 * self._octaves + 1)
-            octave = jnp.where(mirrors_size, span - 1 - (first >> 24) % span, (own >> 24) % span)
-            sign = jnp.where(mirrors_sign, ~first, own) >> 23 << 31
-            mantissa = jnp.where(is_power, 0, own & (2**23 - 1))
-            exponent = octave + np.uint32(127 - self._octaves) << 23
+        def value(first_bits: jax.Array, bits: jax.Array) -> jax.Array:
+            # The top 8 random bits give the exponent, the next the sign, and 23 the mantissa.
+            mirrored_octave = span - 1 - (first_bits >> 24) % span
+            octave = jnp.where(mirrors_size, mirrored_octave, (bits >> 24) % span)
+            exponent = (octave + np.uint32(127 - self._octaves)) << 23
+            sign = (jnp.where(mirrors_sign, ~first_bits, bits) >> 23) << 31
+            mantissa = jnp.where(is_power_of_two, 0, bits & (2**23 - 1))
             return lax.bitcast_convert_type(sign | exponent | mantissa, jnp.float32)
 
-        return jax.tree.map(value, self._bits(number, 0), self._bits(number, draw))
+        return jax.tree.map(value, self._bits(round_number, 0), self._bits(round_number, draw))
 
-    def _bits(self, number: jax.Array, draw: Any) -> PyTree:
-        key = jax.random.fold_in(self._key, number * (self._last_draw + 2) + draw)
+    def _bits(self, round_number: jax.Array, draw: Any) -> PyTree:
+        """A random word for each entry. The number after the last draw picks the members."""
+        key = jax.random.fold_in(self._key, round_number * (self._last_draw + 2) + draw)
         return hashing.bits(self._like, jax.random.key_data(key))
 
 

@@ -78,8 +78,9 @@ def entry_errors(summary: Summary) -> EntryErrors:
 
     # A tenth of the typical size keeps an entry near 0 from swamping the others' relative errors.
     borrowed = _with_borrowed_spread(stderr, magnitudes + typical / 10, summary.variance_dof)
-    spread = trees.select(summary.is_colored, borrowed, stderr)
-    dof = summary.variance_dof + jnp.where(summary.is_colored, _BORROWED_DOF, 0)
+    borrows = summary.is_colored & jnp.logical_not(summary.has_fitted_stderr)
+    spread = trees.select(borrows, borrowed, stderr)
+    dof = summary.variance_dof + jnp.where(borrows, _BORROWED_DOF, 0)
     return EntryErrors(spread.tree, dof, allowance.tree)
 
 
@@ -141,4 +142,7 @@ def chance_beyond(summary: Summary, tolerances: PyTree) -> jax.Array:
         tail = jnp.where(spread == 0, summary.blind_chance, _student_tail(t, errors.dof))
         return jnp.where(margin >= 0, tail, 1)
 
-    return trees.total(jax.tree.map(chance, tolerances, errors.spread, errors.allowance))
+    chances = jax.tree.map(chance, tolerances, errors.spread, errors.allowance)
+    total = trees.total(chances)
+    # It is added once, since any pair that shows keeps the tolerance from being met.
+    return total + jnp.asarray(summary.hidden_chance, total.dtype)

@@ -50,9 +50,11 @@ def weighted_mean(a: Summary, b: Summary, share: jax.Array) -> Summary:
         rounding=mean_of(a.rounding, b.rounding),
         bias=mean_of(a.bias, b.bias),
         unseen_error=mean_of(a.unseen_error, b.unseen_error),
+        hidden_chance=jnp.maximum(a.hidden_chance, b.hidden_chance),
         is_exact=a.is_exact & b.is_exact,
         has_bias=a.has_bias | b.has_bias,
         is_colored=a.is_colored | b.is_colored,
+        has_fitted_stderr=a.has_fitted_stderr & b.has_fitted_stderr,
         is_reduced=a.is_reduced | b.is_reduced,
         is_nonnegative=a.is_nonnegative & b.is_nonnegative,
         is_at_most_one=a.is_at_most_one & b.is_at_most_one,
@@ -66,6 +68,7 @@ def empty_mean(specs: PyTree) -> Summary:
         variance_dof=jnp.float32(jnp.inf),
         blind_chance=jnp.float32(0),
         is_exact=np.True_,
+        has_fitted_stderr=np.True_,
         is_nonnegative=np.True_,
         is_at_most_one=np.True_,
     )
@@ -83,21 +86,37 @@ def sum_of_independent(a: Summary, b: Summary) -> Summary:
     error_dof = jnp.minimum(a.error_dof, b.error_dof)
     error_dof = jnp.where(b.is_exact, a.error_dof, error_dof)
     error_dof = jnp.where(a.is_exact, b.error_dof, error_dof)
+
+    # The sum is colored if a part is, so that an unseen error is not spread over all entries.
+    is_colored = a.is_colored | b.is_colored
+    variance_dof = jnp.minimum(a.variance_dof, b.variance_dof)
+    stderr = _hypot(Vector(a.stderr), Vector(b.stderr))
+    # Colored intervals allow for little rounding, so that of the parts joins the standard errors.
+    with_rounding = _hypot(stderr, _rounding_of_entries(a) + _rounding_of_entries(b))
     return Summary(
         diag=trees.add(a.diag, b.diag),
-        stderr=jax.tree.map(jnp.hypot, a.stderr, b.stderr),
+        stderr=trees.select(is_colored, with_rounding, stderr).tree,
         error=trees.map_promoted(jnp.hypot, a.error, b.error),
         num_matvecs=a.num_matvecs,
         error_dof=error_dof,
-        variance_dof=jnp.minimum(a.norm_dof, b.norm_dof),
+        variance_dof=variance_dof,
         blind_chance=jnp.maximum(a.blind_chance, b.blind_chance),
         rounding=trees.map_promoted(jnp.add, a.rounding, b.rounding),
         bias=trees.map_promoted(jnp.add, a.bias, b.bias),
         unseen_error=trees.map_promoted(jnp.add, a.unseen_error, b.unseen_error),
+        hidden_chance=jnp.maximum(a.hidden_chance, b.hidden_chance),
         is_exact=a.is_exact & b.is_exact,
         has_bias=a.has_bias | b.has_bias,
+        is_colored=is_colored,
+        has_fitted_stderr=a.has_fitted_stderr | b.has_fitted_stderr,
         is_reduced=a.is_reduced,
     )
+
+
+def _rounding_of_entries(summary: Summary) -> Vector:
+    """`summary.rounding`, shared among the entries by their magnitudes."""
+    diag, rounding = jax.lax.stop_gradient((summary.diag, summary.rounding))
+    return trees.quotient(rounding, trees.norm(diag)) * abs(Vector(diag))
 
 
 def as_one_run(a: Summary, b: Summary) -> Summary:
@@ -162,6 +181,8 @@ class Pool(NamedTuple):
             stderr=stderr,
             error=trees.norm(stderr),
             variance_dof=mean.variance_dof + credit * extra_dof,
+            # A pair stays hidden only if every round joins it, and with the sign of the first.
+            hidden_chance=mean.hidden_chance * (mean.hidden_chance / 2) ** extra_dof,
         )
 
         # Once every color is probed twice, no error is unseen unless its signs agreed by chance.

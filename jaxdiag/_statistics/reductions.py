@@ -120,6 +120,7 @@ def marked(summary: Summary) -> Summary:
         error_dof=jnp.float32(1),
         is_reduced=np.True_,
         is_colored=np.False_,
+        has_fitted_stderr=np.False_,
         is_nonnegative=np.False_,
         is_at_most_one=np.False_,
     )

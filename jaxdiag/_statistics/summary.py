@@ -49,6 +49,11 @@ class Summary(NamedTuple):
     # What may lie in a few unknown entries, whose color was probed only once.
     unseen_error: jax.Array
 
+    # With colors: the chance that a strongly coupled pair of entries, if there is one, would not
+    # have shown in their standard errors. It is 0 where no such pair is feared. It serves only a
+    # tolerance for every entry, and is not stored.
+    hidden_chance: Any = np.float32(0)
+
     # Whether there is proven to be no error but rounding.
     is_exact: Flag = np.False_
     # Whether it is the plain mean of independent samples, one for each product.
@@ -59,6 +64,9 @@ class Summary(NamedTuple):
     has_unknown_bias: Flag = np.False_
     # Whether it comes from a few rounds of colored probes.
     is_colored: Flag = np.False_
+    # With colors: whether the standard errors were fitted to all entries together, rather than
+    # found from each entry's own few samples.
+    has_fitted_stderr: Flag = np.False_
     # Whether it is a linear function of the diagonal, rather than the diagonal itself.
     is_reduced: Flag = np.False_
     # What is known of the true entries.

@@ -175,6 +175,7 @@ def _from_self_describing(value: Any, name: str, study: bool) -> Parts | None:
         trace_square(product, like, name),
         diagonal=trace(diagonal) if study else None,
         pattern=patterns.read(value) if study and matrices.is_sparse(value) else None,
+        is_whole_pattern=study and matrices.is_sparse(value),
         symmetric=study and matrices.is_hermitian(value),
     )
 

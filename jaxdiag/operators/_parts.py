@@ -83,6 +83,8 @@ class Parts:
     symmetric: bool = dataclasses.field(default=False, metadata={"static": True})
     psd: bool = dataclasses.field(default=False, metadata={"static": True})
     pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
+    # Whether the matrix is known to be zero outside `pattern`, which is otherwise only a hint.
+    is_whole_pattern: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "symmetric", bool(self.symmetric or self.psd))

@@ -1,185 +1,190 @@
-"""Methods that draw colored probes, and give a blended estimate with unbiased ones beside it."""
+"""Rounds of blended colored probes: how large they are, and how several of them are pooled.
+
+More colors gain more than more rounds do, so a budget is spent in one round if that fits in memory.
+Coloring a graph costs more with each color, so a large round splits a smaller one's at random.
+"""
 
 import abc
 import copy
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
-from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.probing.blending import blend_scalars
-from jaxdiag._methods.probing.colored_probes import Schedule
-from jaxdiag._methods.protocol import Algorithm, Refinement, Request, round_size
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.probing.blending import Blend
+from jaxdiag._methods.probing.schedule import Grounds, Schedule
+from jaxdiag._methods.protocol import Refinement, Request, Rounds, round_size
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sparsity.coloring import Colors, colors_for
-from jaxdiag._sparsity.patterns import Pattern
+from jaxdiag._sparsity.coloring import Colorings
 from jaxdiag._statistics.pooling import Pool
 from jaxdiag._statistics.summary import Summary, unknown
 from jaxdiag._tracing import batching
 from jaxdiag._tracing.program import trace
 
-# A larger round splits each color at random, because coloring a graph costs more with each color.
-# It splits into at most this many parts, and only while a stack stays under so many numbers.
+# A large round splits each color into at most this many parts, and only while its products stay
+# under so many numbers, which are 256 MiB in float32.
 _MOST_PARTS = 4
 _LARGEST_STACK = 2**26
 # On the way to a tolerance, so many small rounds are tried before the large ones.
 _SMALL_ROUNDS = 2
+# A tolerance for every entry of a guessed grid is not met until a coupled pair would have shown.
+# It hides from k rounds with the chance 2¹⁻ᵏ, and seven bring that under the default delta's half.
+_SMALL_ROUNDS_TO_CHECK_A_GUESS = 7
+
+# How many summaries `Blend.all_summaries` gives: the blend, the plain and a deflated estimate.
+_NUM_ESTIMATES = 3
+
+# What is wanted of a round's `Blend`. It is passed in because a round may choose its estimates in
+# a `cond`, out of which only arrays can come.
+Report = Callable[[Blend], Any]
 
 
-# How many estimates a round gives: the blend, the plain one, and an unbiased deflated one.
-_ESTIMATES = 3
+class Plan(NamedTuple):
+    """The sizes of the rounds."""
+
+    # The round with one probe for each color of the coloring.
+    small: Schedule
+    large: Schedule
+    # How many small rounds come first, on the way to a tolerance.
+    num_small_rounds: int
+
+    @classmethod
+    def of(cls, small: Schedule, num_entries: int, request: Request) -> "Plan":
+        num_small_rounds = _SMALL_ROUNDS
+        if request.per_entry and small.grounds is Grounds.GUESS:
+            num_small_rounds = _SMALL_ROUNDS_TO_CHECK_A_GUESS
+
+        size = round_size(request)
+        most_parts = min(_MOST_PARTS, max(_LARGEST_STACK // (num_entries * size), 1))
+        if request.has_tolerance:
+            num_rounds = _budget_for_rounds(request.budget, num_entries, size) // size
+            parts = max(min(most_parts, num_rounds - num_small_rounds), 1)
+        else:
+            # The large rounds must use up the budget.
+            num_rounds = request.budget // size
+            parts = max(k for k in range(1, most_parts + 1) if num_rounds % k == 0)
+        return cls(small, small.split(parts), num_small_rounds)
+
+
+def _budget_for_rounds(budget: int, num_entries: int, size: int) -> int:
+    """What rounds of `size` may spend. If the budget holds the exact diagonal, they leave room."""
+    if budget < num_entries + size:
+        return budget
+    return min(budget - num_entries, max(num_entries // 2, size))
 
 
 class _Pools(NamedTuple):
-    """A `Pool` for each estimate, stacked."""
+    """A `Pool` for each of a round's estimates, stacked. The first is the blend's."""
 
     pools: Pool
-    spent: jax.Array
+    num_matvecs: jax.Array
 
-    @classmethod
-    def empty(cls, sampler: Sampler) -> "_Pools":
-        return cls(stacks.repeat(Pool.empty(sampler.reported_specs), _ESTIMATES), jnp.int32(0))
+    @property
+    def num_rounds(self) -> jax.Array:
+        return self.pools.num_rounds[0]
 
     def add(self, estimates: list[Summary]) -> "_Pools":
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *estimates)
-        return _Pools(
-            jax.vmap(Pool.add)(self.pools, stacked), self.spent + estimates[0].num_matvecs
-        )
+        pools = jax.vmap(Pool.add)(self.pools, stacked)
+        return _Pools(pools, self.num_matvecs + estimates[0].num_matvecs)
 
-    def best(self) -> Summary:
-        """The blend's bias does not shrink with more rounds, so in the end an unbiased one wins.
-
-        It must be better both in the 2-norm and in a typical entry.
-        """
+    def summary(self) -> Summary:
+        """The blend's bias does not shrink with more rounds, so in the end an unbiased one wins."""
         summaries = jax.vmap(Pool.summary)(self.pools)
         blend = trees.take(summaries, 0)
+        ratios = jax.vmap(lambda summary: _error_ratio(summary, blend))(summaries)
+        ratios = jnp.nan_to_num(ratios, nan=jnp.inf).at[0].set(1)
+        best = trees.take(summaries, jnp.where(self.num_rounds > 1, ratios.argmin(), 0))
 
-        def cost(summary: Summary) -> jax.Array:
-            ratios = jax.tree.map(
-                lambda x, y: x * trees.reciprocal(y), summary.stderr, blend.stderr
-            )
-            whole = (summary.error + summary.systematic_error) / (
-                blend.error + blend.systematic_error
-            )
-            return jnp.fmax(trees.norm(ratios) / trees.size(ratios) ** 0.5, whole)
+        def keep_nonnegative(entry: jax.Array) -> jax.Array:
+            return jnp.where(blend.is_nonnegative & (entry.real < 0), 0, entry)
 
-        costs = jnp.nan_to_num(jax.vmap(cost)(summaries), nan=jnp.inf).at[0].set(1)
-        best = trees.take(summaries, jnp.where(self.pools.num_rounds[0] > 1, costs.argmin(), 0))
-        is_nonnegative = blend.is_nonnegative
-        diag = jax.tree.map(lambda x: jnp.where(is_nonnegative & (x.real < 0), 0, x), best.diag)
-        return best._replace(diag=diag, num_matvecs=self.spent)
+        diag = jax.tree.map(keep_nonnegative, best.diag)
+        return best._replace(diag=diag, num_matvecs=self.num_matvecs)
+
+
+def _error_ratio(summary: Summary, blend: Summary) -> jax.Array:
+    """Its error over the blend's: in the 2-norm or in a typical entry, whichever is worse."""
+    entry_ratios = Vector(summary.stderr) * Vector(blend.stderr).map(trees.reciprocal)
+    in_an_entry = trees.norm(entry_ratios) / trees.size(entry_ratios) ** 0.5
+    in_norm = (summary.error + summary.systematic_error) / (blend.error + blend.systematic_error)
+    return jnp.fmax(in_an_entry, in_norm)
 
 
 @dataclasses.dataclass(frozen=True)
-class Blending(Algorithm):
-    """Spends the budget in one round if that fits in memory, and otherwise pools several."""
+class BlendedRounds(Rounds):
+    """Rounds that each give a `Blend`. `size` is that of a large one."""
 
-    colors: Colors
-    # The round with one probe for each of `colors`, and the parts into which a large one splits it.
-    schedule: Schedule = dataclasses.field(metadata={"static": True})
-    parts: int = dataclasses.field(metadata={"static": True})
-    # Whether `diagonal` need only sum to the trace.
-    for_trace: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
+    colorings: Colorings
+    plan: Plan = dataclasses.field(metadata={"static": True})
 
     @abc.abstractmethod
-    def estimates(self, sampler: Sampler, first: Any, schedule: Schedule) -> list[Summary]:
-        """`Blender.blend` of one round, with the probes from index `first` on."""
-
-    @classmethod
-    def of(
-        cls,
-        like: PyTree,
-        pattern: Pattern | None,
-        request: Request,
-        *fields: Any,
-        even: bool = False,
-    ) -> "Blending":
-        size, entries = round_size(request), trees.size(like)
-        parts = min(_MOST_PARTS, max(_LARGEST_STACK // (entries * size), 1), request.budget // size)
-        if request.has_tolerance:
-            spare = _before_exact(request.budget, entries, size) // size - _SMALL_ROUNDS
-            parts = max(min(parts, spare), 1)
-        else:
-            rounds = request.budget // size
-            parts = max(count for count in range(1, parts + 1) if rounds % count == 0)
-        schedule = Schedule.within(size, like, pattern, even=even)
-        colors = colors_for(pattern, like, schedule.colors)
-        return cls(colors, schedule, parts, *fields, for_trace=request.only_trace)
+    def blend(self, sampler: Sampler, first: Any, schedule: Schedule, report: Report) -> Any:
+        """`report` of one round's `Blend`, with the probes from index `first` on."""
 
     def colored_probes(self, sampler: Sampler, first: Any, schedule: Schedule) -> Stack:
-        colors = self.colors.arrays(sampler.like, self.schedule.colors)
-        colors = schedule.shuffled(colors, self.schedule.colors, sampler.spare_key(first))
-        omega = sampler.probes(first, schedule.size)
-        return jax.vmap(schedule.mask, (0, None, 0))(omega, colors, jnp.arange(schedule.size))
+        colors = schedule.draw_colors(self.colorings, sampler.like, sampler.spare_key(first))
+        signs = sampler.probes(first, schedule.size)
+        numbers = jnp.arange(schedule.size)
+        return jax.vmap(schedule.probe, (0, None, 0))(signs, colors, numbers)
 
-    def diagonal(self, sampler: Sampler, m: int) -> PyTree:
-        large = self.schedule.times(self.parts)
-        if not self.for_trace or m >= 2 * large.size:
-            return self.summary(sampler, m).diag
+    def one_round(self, sampler: Sampler, first: Any) -> Summary:
+        summary = self.blend(sampler, first, self.plan.large, Blend.summary)
+        return summary.in_types(sampler.reported_specs)
+
+    def empty_pool(self, sampler: Sampler) -> _Pools:
+        pools = stacks.repeat(Pool.empty(sampler.reported_specs), _NUM_ESTIMATES)
+        return _Pools(pools, jnp.int32(0))
+
+    def add_round(self, pool: _Pools, sampler: Sampler) -> _Pools:
+        return pool.add(self._estimates(sampler, pool.num_rounds * self.size, self.plan.large))
+
+    def trace(self, sampler: Sampler, m: int) -> jax.Array:
+        if m >= 2 * self.size:
+            return super().trace(sampler, m)
         # Errors that are independent cancel in a sum, and shared ones do not. So the best estimate
         # of the entries need not give the best trace, and the traces are blended anew.
         summing = copy.copy(sampler)
         summing.reduction = trace(trees.total, jax.eval_shape(trees.widen, sampler.result_specs))
-        return blend_scalars(self.estimates(summing, 0, large))
-
-    def summary(self, sampler: Sampler, m: int) -> Summary:
-        large = self.schedule.times(self.parts)
-        if m < 2 * large.size:
-            return self.estimates(sampler, 0, large)[0].in_types(sampler.reported_specs)
-
-        def add_round(pools: _Pools, _: None) -> tuple[_Pools, None]:
-            return pools.add(
-                self._round(sampler, pools.pools.num_rounds[0] * large.size, large)
-            ), None
-
-        return lax.scan(add_round, _Pools.empty(sampler), length=m // large.size)[0].best()
+        return self.blend(summing, 0, self.plan.large, Blend.scalar)
 
     def refinement(self, sampler: Sampler, budget: int) -> Refinement:
-        small, large = self.schedule, self.schedule.times(self.parts)
+        """A few small rounds, then large ones, and the exact diagonal if the budget holds it."""
+        small, large, num_small_rounds = self.plan
+        empty = self.empty_pool(sampler)
 
         def advance(state: tuple[_Pools, jax.Array]) -> tuple[Any, Summary]:
-            pools, done = state
-            first = done * large.size
-            if self.parts == 1:
-                estimates = self._round(sampler, first, small)
+            pools, number = state
+            first = number * large.size
+            if large == small:
+                estimates = self._estimates(sampler, first, small)
             else:
                 estimates = batching.cond(
-                    done < _SMALL_ROUNDS,
-                    lambda: self._round(sampler, first, small),
-                    lambda: self._round(sampler, first, large),
+                    number < num_small_rounds,
+                    lambda: self._estimates(sampler, first, small),
+                    lambda: self._estimates(sampler, first, large),
                 )
                 # A large round deflates more than the small ones, which would only dilute it.
-                pools = trees.select(
-                    done == _SMALL_ROUNDS, empty._replace(spent=pools.spent), pools
-                )
+                emptied = empty._replace(num_matvecs=pools.num_matvecs)
+                pools = trees.select(number == num_small_rounds, emptied, pools)
             pools = pools.add(estimates)
-            return (pools, done + 1), pools.best()
+            return (pools, number + 1), pools.summary()
 
-        empty = _Pools.empty(sampler)
-        allowed = _before_exact(budget, trees.size(sampler.like), small.size)
-        start = empty, jnp.int32(0)
+        allowed = _budget_for_rounds(budget, trees.size(sampler.like), small.size)
         return Refinement(
-            start,
-            unknown(sampler.reported_specs),
-            advance,
-            allowed - large.size,
-            allowed < budget,
+            state=(empty, jnp.int32(0)),
+            summary=unknown(sampler.reported_specs),
+            advance=advance,
+            last_start=allowed - large.size,
+            ends_exactly=allowed < budget,
             is_blank=True,
         )
 
-    def _round(self, sampler: Sampler, first: Any, schedule: Schedule) -> list[Summary]:
-        return [
-            x.in_types(sampler.reported_specs) for x in self.estimates(sampler, first, schedule)
-        ]
-
-
-def _before_exact(budget: int, entries: int, size: int) -> int:
-    """What rounds of `size` may spend. If the budget holds the exact diagonal, they leave room."""
-    if budget < entries + size:
-        return budget
-    return min(budget - entries, max(entries // 2, size))
+    def _estimates(self, sampler: Sampler, first: Any, schedule: Schedule) -> list[Summary]:
+        summaries = self.blend(sampler, first, schedule, Blend.all_summaries)
+        return [summary.in_types(sampler.reported_specs) for summary in summaries]

@@ -1,14 +1,19 @@
-"""Blends several estimates from the same colored probes, entry by entry.
+"""Blends several estimates dₖ from the same colored probes, entry by entry.
 
-    d = Σₖ wₖ dₖ / Σₖ wₖ,    wₖ = σₖ⁻³
+    d = Σₖ wₖ dₖ,    wₖ ∝ σₖ⁻³
 
-The standard errors σₖ come from the repeated colors, as in `colored_probes.py`. They also hold the
-error that deflation amplifies from inexact products, so a steep spectrum falls back on the plain
-estimate in the entries where it must.
+Each σₖ is that estimate's standard error, from `error_bars.py`. It includes the error that
+deflation amplifies from inexact products, so a steep spectrum falls back on the plain estimate in
+the entries where it must.
+
+The blend's own standard error is found like any other. Its model is Σₖ wₖ σₖ, which is scaled to
+fit its gaps, the same blend of the estimates' gaps. An allowance for bias is then added.
 """
 
 import functools
-from collections.abc import Sequence
+import math
+import operator
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,162 +21,225 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxdiag._arrays import trees
-from jaxdiag._arrays.stacks import Stack
-from jaxdiag._arrays.trees import PyTree
-from jaxdiag._methods.probing import colored_probes
-from jaxdiag._methods.probing.colored_probes import Accumulator, Schedule
-from jaxdiag._methods.probing.terms import Term, Terms
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.probing import error_bars
+from jaxdiag._methods.probing.reduced_error_bars import summarize_reduction
+from jaxdiag._methods.probing.schedule import Schedule
+from jaxdiag._methods.probing.terms import Estimator, Sums, Term
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._statistics import reductions
 from jaxdiag._statistics.summary import Summary
 from jaxdiag._tracing.program import Program
 from jaxdiag._tracing.xla import backends
 
-# 2 would be inverse-variance weighting. The errors are positively correlated, so the best estimate
-# deserves more than that.
+# The power of the weights. 2 is best for independent errors, and for errors that move together the
+# best estimate should take all. From 2 to 4, the benchmark of single entries changes by about 10%.
 _SHARPNESS = 3
-# In units of the entries' standard errors: the bias of a biased estimate, and the bias that comes
-# of taking the weights from the data. These are about the most that the benchmarks show.
-_BIAS, _BIAS_OF_WEIGHTS = 0.5, 0.1
+# A ratio of two errors is capped here, so that its power stays within float32.
+_LARGEST_RATIO = 1e10
+
+# The next four are measured, on the matrices of that benchmark. One round cannot show them.
+# The bias of the biased estimate, and that of taking the weights from the data, in standard errors.
+# They are near the most that was seen. They decide how far `merge` can shrink the error bars.
+_BIAS_OF_ESTIMATE, _BIAS_OF_WEIGHTS = 0.5, 0.1
 # The fraction of the bias that has one sign in all entries, and so survives in their sum.
 _COMMON_BIAS = 0.4
-# The asymmetry of the products overstates their noise, by five to ten times on the benchmarks.
-_NOISE_SHARE = 0.5
+# The part of the amplified noise that is counted. The asymmetry of the products, from which it is
+# found, overstates it five to ten times.
+_NOISE_COUNTED = 0.5
+
 # The terms are formed in so many chunks, each of which takes a pass over the products.
 _CHUNKS = 8
-_SUMS_BY_ENTRY = "diag", "gap", "size", "roots"
 
 
-def plain_terms(omega: Stack, y: Stack, squares: bool = False) -> Terms:
-    """g ⊙ y for y = Ag, or with `squares`, |y|² for y = Fg."""
+class _Candidate(NamedTuple):
+    """An estimator's result for one round."""
 
-    def term(number: jax.Array) -> Term:
-        g, product = trees.take((omega, y), number)
-        value = colored_probes.term(g, product, squares)
-        return Term(value, value if squares else jax.tree.map(jnp.abs, product), trees.zeros(value))
+    estimator: Estimator
+    sums: Sums
+    sampling_errors: Vector
+    # The errors that come of inexact products. They are infinite if the estimator is not valid.
+    inexactness: Vector
 
-    return Terms(term, squares=squares)
 
+class Blend:
+    """The estimates of one round.
 
-class Blender(NamedTuple):
-    """Turns the terms of one round into estimates with error bars."""
+    Args:
+        estimators: The plain one first. It stands in wherever the others fail.
+        schedule: The round that their terms come from.
+        reduction: The linear function of the diagonal that is wanted, if it is not all of it.
+        scaling: Factors for the entries of every term.
+        relative_error: That of the products, where the operator only approximates its matrix.
+        extra_products: Those that the round spent beyond its probes.
+    """
 
-    schedule: Schedule
-    reduction: Program | None
-    # Factors for the entries of the diagonal, and the relative error of the matrix itself.
-    weights: PyTree = None
-    bias: float = 0.0
+    def __init__(
+        self,
+        estimators: Sequence[Estimator],
+        schedule: Schedule,
+        reduction: Program | None,
+        *,
+        scaling: Vector | None = None,
+        relative_error: float = 0.0,
+        extra_products: int = 0,
+    ) -> None:
+        self._schedule, self._reduction, self._scaling = schedule, reduction, scaling
+        self._relative_error, self._extra_products = relative_error, extra_products
 
-    def blend(self, plain: Terms, *deflated: Terms) -> list[Summary]:
-        """The blend, followed by each estimate that is unbiased on its own."""
-        candidates = plain, *deflated
-        totals = self._accumulate(candidates)
-        own = [
-            total.of_entries(self.schedule, terms.squares, self.bias)
-            for total, terms in zip(totals, candidates, strict=True)
+        all_sums = self._add_up(estimators)
+        self._candidates = []
+        for estimator, sums in zip(estimators, all_sums, strict=True):
+            sums = sums._replace(gap=estimator.hidden_factor * sums.gap)
+            sampling = error_bars.sampling_errors(sums, schedule, estimator.squares)
+            inexactness = self._inexactness(estimator, sums, plain_size=all_sums[0].size)
+            self._candidates.append(_Candidate(estimator, sums, sampling, inexactness))
+        errors = [x.sampling_errors.map(jnp.hypot, x.inexactness) for x in self._candidates]
+        self._weights = _weights(lax.stop_gradient(errors))
+
+    def summary(self) -> Summary:
+        """That of the blend."""
+        sums = self._blended_sums()
+        sampling = self._blended_sampling_errors(sums)
+        inexactness = _mix(self._weights, (x.inexactness for x in self._candidates))
+        summary = self._summarize(sums, sampling, inexactness)
+
+        bias = self._bias_in_standard_errors() * sampling
+        if self._reduction is not None:
+            bias = _COMMON_BIAS * abs(Vector(reductions.apply(self._reduction, bias.tree)))
+        return summary.with_bias(bias.tree)
+
+    def all_summaries(self) -> list[Summary]:
+        """That of the blend, and then that of each estimate that is unbiased on its own."""
+        summaries = [self.summary()]
+        for estimator, sums, sampling, inexactness in self._candidates:
+            if not estimator.is_biased:
+                summaries.append(self._summarize(sums, sampling, inexactness))
+        return summaries
+
+    def scalar(self) -> jax.Array:
+        """For a reduction to one number: `all_summaries`, blended by their errors in that."""
+        summaries = self.all_summaries()
+        weights = _weights([Vector(lax.stop_gradient(x.error)) for x in summaries])
+        return _mix(weights, (Vector(x.diag) for x in summaries)).tree
+
+    def _add_up(self, estimators: Sequence[Estimator]) -> list[Sums]:
+        count = self._schedule.size
+        chunk_size = math.ceil(count / _CHUNKS)
+
+        def contributions(number: jax.Array) -> list[Sums]:
+            # The last chunk is filled up with copies of the last probe, which count for nothing.
+            terms = [self._term(x, jnp.minimum(number, count - 1)) for x in estimators]
+            sums = [Sums.of_probe(self._schedule, number, x, self._reduction) for x in terms]
+            return trees.multiply(sums, number < count)
+
+        padded_count = math.ceil(count / chunk_size) * chunk_size
+        return Loop(backends.plain(chunk_size)).sum(contributions, padded_count)
+
+    def _term(self, estimator: Estimator, number: jax.Array) -> Term:
+        term = estimator.term(number)
+        if self._scaling is None:
+            return term
+        value, size = self._scaling * term.value, self._scaling * term.size
+        if term.low_rank is None:
+            return Term(value, size)
+        return Term(value, size, self._scaling * term.low_rank)
+
+    def _inexactness(self, estimator: Estimator, sums: Sums, plain_size: Vector) -> Vector:
+        errors = self._relative_error * sums.size
+        if estimator.amplified_noise is not None:
+            errors = errors.map(jnp.hypot, self._spread(estimator.amplified_noise, plain_size))
+        return errors.map(lambda error: jnp.where(estimator.is_valid, error, jnp.inf))
+
+    def _spread(self, noise: jax.Array, plain_size: Vector) -> Vector:
+        """Shares the `noise` of a mean entry among all, as the norms of the root's rows are."""
+        if self._scaling is not None:
+            plain_size = plain_size * self._scaling.map(trees.reciprocal)
+        row_norms = plain_size.map(jnp.sqrt)
+        mean_norm = trees.total(row_norms) / trees.size(row_norms)
+        errors = _NOISE_COUNTED * noise * (row_norms * trees.reciprocal(mean_norm))
+        if self._scaling is not None:
+            errors = self._scaling * errors
+        return errors
+
+    def _blended_sums(self) -> Sums:
+        plain = self._candidates[0]
+        all_sums = [x.sums for x in self._candidates]
+
+        def keep_nonnegative(entry: jax.Array, plain_entry: jax.Array) -> jax.Array:
+            # Deflation can push a tiny entry below zero, where the plain squares cannot be.
+            return jnp.where(plain.estimator.squares & (entry.real < 0), plain_entry, entry)
+
+        diag = _mix(self._weights, (x.diag for x in all_sums))
+        blended = plain.sums._replace(
+            diag=diag.map(keep_nonnegative, plain.sums.diag),
+            gap=_mix(self._weights, (x.gap for x in all_sums)),
+            size=_mix(self._weights, (x.size for x in all_sums)),
+        )
+        if blended.reduced is None:
+            return blended
+        # The weights differ between entries, so the gaps are blended before they are reduced.
+        gaps = jax.vmap(self._reduced_gap)(jnp.arange(self._schedule.repeats))
+        return blended._replace(reduced=blended.reduced._replace(gaps=lax.stop_gradient(gaps)))
+
+    def _reduced_gap(self, color: jax.Array) -> Vector:
+        """The reduction of the blend's first term for a repeated color, minus its second."""
+        gaps = []
+        for candidate in self._candidates:
+            first = self._term(candidate.estimator, color)
+            second = self._term(candidate.estimator, color + self._schedule.colors)
+            gaps.append(candidate.estimator.hidden_factor * (first.value - second.value))
+        return Vector(reductions.apply(self._reduction, _mix(self._weights, gaps).tree))
+
+    def _blended_sampling_errors(self, sums: Sums) -> Vector:
+        """The estimates' errors are correlated to an unknown degree, which the gaps measure."""
+        parts = [
+            _weighted(weight, candidate.sampling_errors)
+            for weight, candidate in zip(self._weights, self._candidates, strict=True)
         ]
-        # The noise is spread over the entries as the norms of the factor's rows are.
-        norms = lax.stop_gradient(self._unweighted_root(totals[0].size))
-        noises = [self._weighted(_spread(terms.noise, norms)) for terms in candidates]
-        errors = (jax.tree.map(jnp.hypot, x.stderr, y) for x, y in zip(own, noises, strict=True))
-        shares = _shares(*lax.stop_gradient(list(errors)))
+        if_alike = functools.reduce(operator.add, parts)
+        if_independent = functools.reduce(lambda x, y: x.map(jnp.hypot, y), parts)
+        measured = error_bars.factor_from_gaps(if_alike, sums, self._schedule) * if_alike
+        # The same signs drive them all, so they are not expected to cancel.
+        return measured.map(jnp.maximum, if_independent)
 
-        def mix(*parts: PyTree) -> PyTree:
-            return functools.reduce(trees.add, map(_times_share, shares, parts))
+    def _bias_in_standard_errors(self) -> jax.Array:
+        """One ratio for all entries, since a stored estimate holds only the bias's 2-norm."""
+        biased_weights = [
+            weight
+            for weight, candidate in zip(self._weights, self._candidates, strict=True)
+            if candidate.estimator.is_biased
+        ]
+        mean_weight = trees.total(biased_weights) / trees.size(self._weights[0])
+        return jnp.hypot(_BIAS_OF_WEIGHTS, _BIAS_OF_ESTIMATE * jnp.sqrt(mean_weight))
 
-        total = totals[0]._replace(
-            **{name: mix(*(getattr(x, name) for x in totals)) for name in _SUMS_BY_ENTRY}
-        )
-        # Corrections can push a tiny entry below zero, where the plain squares cannot be.
-        diag = jax.tree.map(
-            lambda x, y: jnp.where(plain.squares & (x.real < 0), y, x), total.diag, totals[0].diag
-        )
-        result = total._replace(diag=diag).of_entries(self.schedule, plain.squares, self.bias)
-        biased = [share for share, x in zip(shares, candidates, strict=True) if x.is_biased]
-        ratio = jnp.hypot(
-            _BIAS_OF_WEIGHTS, _BIAS * jnp.sqrt(trees.total(biased) / trees.size(diag))
-        )
-        bias, result = trees.multiply(result.stderr, ratio), result.with_error(mix(*noises))
-        if self.reduction:
-            reduce = functools.partial(reductions.apply, self.reduction)
-            gaps = jax.vmap(lambda *x: reduce(mix(*x)))(*map(self._gaps, candidates))
-            total = total._replace(reduced_gaps=lax.stop_gradient(gaps))
-            bias = trees.multiply(jax.tree.map(jnp.abs, reduce(bias)), _COMMON_BIAS)
-
-        blended = self._reduced(total, result).with_bias(bias)
-        unbiased = (
-            self._reduced(total, summary.with_error(noise))
-            for total, summary, noise, terms in zip(totals, own, noises, candidates, strict=True)
-            if not terms.is_biased
-        )
-        return [blended, *unbiased]
-
-    def _accumulate(self, candidates: Sequence[Terms]) -> list[Accumulator]:
-        count = self.schedule.size
-
-        def contribution(terms: Terms, number: jax.Array) -> Accumulator:
-            value, size, known = map(self._weighted, terms.of_probe(jnp.minimum(number, count - 1)))
-            own = Accumulator.of(self.schedule, number, value, size, self.reduction)
-            own = own._replace(
-                diag=trees.add(own.diag, known), gap=trees.multiply(own.gap, terms.hidden)
-            )
-            return trees.multiply(own, number < count)
-
-        chunk = -(-count // _CHUNKS)
-        loop = Loop(backends.plain(chunk))
-        return loop.sum(
-            lambda k: [contribution(x, k) for x in candidates], -(-count // chunk) * chunk
-        )
-
-    def _gaps(self, terms: Terms) -> Stack:
-        """For each repeated color, its first term minus its second."""
-
-        def gap(number: jax.Array) -> PyTree:
-            first, second = (terms.of_probe(number + k).value for k in (0, self.schedule.colors))
-            return self._weighted(trees.multiply(trees.subtract(first, second), terms.hidden))
-
-        return jax.vmap(gap)(jnp.arange(self.schedule.repeats))
-
-    def _unweighted_root(self, size: PyTree) -> PyTree:
-        if self.weights is not None:
-            size = trees.times(jax.tree.map(lambda w: trees.reciprocal(w.real), self.weights), size)
-        return jax.tree.map(jnp.sqrt, size)
-
-    def _reduced(self, total: Accumulator, entries: Summary) -> Summary:
-        if self.reduction is None:
-            return entries
-        return total.reduced(entries, self.schedule, self.bias, self.reduction)
-
-    def _weighted(self, tree: PyTree) -> PyTree:
-        if self.weights is None:
-            return tree
-        return trees.times(jax.tree.map(jnp.real, self.weights), tree)
+    def _summarize(self, sums: Sums, sampling: Vector, inexactness: Vector) -> Summary:
+        schedule, is_nonnegative = self._schedule, self._candidates[0].estimator.squares
+        summary = error_bars.summarize_round(sums, sampling, inexactness, schedule, is_nonnegative)
+        summary = summary._replace(num_matvecs=jnp.int32(schedule.size + self._extra_products))
+        if self._reduction is None:
+            return summary
+        return summarize_reduction(self._reduction, summary, sums, schedule, self._relative_error)
 
 
-def blend_scalars(estimates: Sequence[Summary]) -> jax.Array:
-    shares = _shares(*(lax.stop_gradient(x.error) for x in estimates))
-    return sum(map(_times_share, shares, (x.diag for x in estimates)))
-
-
-def _spread(noise: jax.Array, norms: PyTree) -> PyTree:
-    level = _NOISE_SHARE * noise * trees.reciprocal(trees.total(norms) / trees.size(norms))
-    return jax.tree.map(
-        lambda x: jnp.where(noise < jnp.inf, x, jnp.inf), trees.multiply(norms, level)
-    )
-
-
-def _shares(*errors: PyTree) -> list[PyTree]:
+def _weights(errors: Sequence[Vector]) -> list[Vector]:
     """Weights that add up to 1. The first estimate takes all where no other has a finite error."""
 
-    def of_leaf(plain: jax.Array, *others: jax.Array) -> jax.Array:
-        # The ratios are capped, so that an error of 0 does not give 0/0 or ∞/∞.
-        ratios = [jnp.nan_to_num(plain / x).clip(max=1e10) ** _SHARPNESS for x in others]
-        return jnp.stack([jnp.ones_like(plain), *ratios]) / jnp.expand_dims(1 + sum(ratios), 0)
+    def odds(plain_error: jax.Array, error: jax.Array) -> jax.Array:
+        # 0/0 and ∞/∞ become 0.
+        return jnp.nan_to_num(plain_error / error).clip(max=_LARGEST_RATIO) ** _SHARPNESS
 
-    stacked = jax.tree.map(of_leaf, *errors)
-    return [trees.take(stacked, k) for k in range(len(errors))]
+    plain, *others = errors
+    all_odds = [plain.map(odds, other) for other in others]
+    total = 1 + functools.reduce(operator.add, all_odds)
+    return [1 / total, *(x / total for x in all_odds)]
 
 
-def _times_share(share: PyTree, part: PyTree) -> PyTree:
-    """An estimate with no share adds nothing, even if it is NaN."""
-    return trees.map_promoted(lambda w, x: w * jnp.where(w == 0, 0, x), share, part)
+def _mix(weights: Sequence[Vector], values: Iterable[Vector]) -> Vector:
+    parts = [_weighted(weight, value) for weight, value in zip(weights, values, strict=True)]
+    return functools.reduce(operator.add, parts)
+
+
+def _weighted(weight: Vector, value: Vector) -> Vector:
+    """An estimate with no weight adds nothing, even if it is NaN."""
+    return weight * value.map(lambda x, w: jnp.where(w == 0, 0, x), weight)

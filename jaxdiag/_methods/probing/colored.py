@@ -3,6 +3,9 @@
 With g_c Rademacher on the entries of color c and zero elsewhere, one round gives the unbiased
 sample Σ_c g_c ⊙ A g_c, or Σ_c |F g_c|². Probing is due to Tang and Saad (2012).
 
+With the user's colors, whole rounds are averaged, and their spread gives the standard errors. With
+automatic colors the budget goes into one round, and `error_bars.py` finds them.
+
 https://doi.org/10.1002/nla.779
 """
 
@@ -16,13 +19,24 @@ import numpy as np
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.exact import Exact
-from jaxdiag._methods.probing import colored_probes
-from jaxdiag._methods.probing.colored_probes import Accumulator, Schedule
-from jaxdiag._methods.protocol import Algorithm, Averaging, Method, Request, Rounds, round_size
+from jaxdiag._methods.probing import error_bars
+from jaxdiag._methods.probing.reduced_error_bars import summarize_reduction
+from jaxdiag._methods.probing.schedule import Schedule, on_color
+from jaxdiag._methods.probing.terms import Sums, plain_term
+from jaxdiag._methods.protocol import (
+    Algorithm,
+    Averaging,
+    Method,
+    Request,
+    Rounds,
+    products_at_once,
+    round_size,
+)
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._sparsity.coloring import Colors, colors_for
+from jaxdiag._sparsity.coloring import Colorings
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._statistics.summary import Summary, summarize_samples
 
@@ -31,8 +45,8 @@ from jaxdiag._statistics.summary import Summary, summarize_samples
 class Colored(Averaging):
     """Averages whole rounds, each with one product for each color.
 
-    If neither the colors nor their number is given, `with_colors` returns `OwnColors` or `Exact`
-    instead.
+    If neither the colors nor their number is given, `with_colors` returns `AutomaticColors` or
+    `Exact` instead.
     """
 
     colors: PyTree = None
@@ -64,7 +78,8 @@ class Colored(Averaging):
     def check_colors(self, like: PyTree, what: str) -> None:
         if self.colors is None:
             return
-        if (difference := mismatch(like, self.colors)) is not None:
+        difference = mismatch(like, self.colors)
+        if difference is not None:
             raise ValueError(
                 f"`colors` does not match {what}: it has {difference}. "
                 f"Give every entry of {what} one color."
@@ -81,80 +96,99 @@ class Colored(Averaging):
         return dataclasses.replace(self, colors=trees.take(self.colors, columns))
 
     def with_colors(
-        self, like: PyTree, pattern: Pattern | None, request: Request, bias: float = 0.0
+        self,
+        like: PyTree,
+        pattern: Pattern | None,
+        request: Request,
+        relative_error: float = 0.0,
+        *,
+        is_whole_pattern: bool = False,
     ) -> Algorithm:
+        """What to run. Any colors that are missing come from `pattern`, or from a grid.
+
+        `relative_error` is that of the products. `is_whole_pattern` says that the probed matrix is
+        zero outside `pattern`.
+        """
         if self.colors is not None:
             return self
         if self.num_colors is not None:
-            colors = colors_for(pattern, like, self.num_colors).arrays(like, self.num_colors)
+            colors = Colorings.of(pattern, like, self.num_colors).choose(like, self.num_colors)
             return dataclasses.replace(self, colors=colors)
-        size = round_size(request)
-        if trees.size(like) <= (size if request.has_tolerance else request.budget):
+
+        if trees.size(like) <= products_at_once(request):
             return Exact(self.squares)
-        schedule = Schedule.within(size, like, pattern)
-        return OwnColors(
-            size, colors_for(pattern, like, schedule.colors), schedule, self.squares, bias
-        )
+        size = round_size(request)
+        schedule = Schedule.within(size, like, pattern, is_whole_pattern=is_whole_pattern)
+        colorings = Colorings.of(pattern, like, schedule.colors)
+        return AutomaticColors(size, colorings, schedule, self.squares, relative_error)
 
     def diagonal(self, sampler: Sampler, m: int) -> PyTree:
         return self.loop(sampler).mean(lambda k: self.sample(sampler, k), m // self.cost)
 
     def sample(self, sampler: Sampler, index: jax.Array) -> PyTree:
         def one_color(color: jax.Array) -> PyTree:
-            probe = colored_probes.masked(sampler.probe(index), self.colors, color)
-            return colored_probes.term(probe, sampler.matvec(probe), self.squares)
+            probe = on_color(sampler.probe(index), self.colors, color)
+            return plain_term(probe, sampler.matvec(probe), self.squares).value.tree
 
         return self._nan_if_uncolored(sampler.sum(one_color, self.cost, disjoint=not self.squares))
 
     def loop(self, sampler: Sampler) -> Loop:
         """The loop over rounds. Chunks and devices go to the colors within a round first."""
-        return sampler.local(lambda size: 1 if sampler.mesh else max(size // self.cost, 1))
+        if sampler.mesh is not None:
+            return sampler.local(lambda _: 1)
+        return sampler.local(lambda chunk_size: max(chunk_size // self.cost, 1))
 
     def _nan_if_uncolored(self, sample: PyTree) -> PyTree:
-        fits = jax.tree.map(lambda colors: (colors >= 0) & (colors <= self.cost - 1), self.colors)
+        """Traced colors could not be checked earlier. One out of range is never probed."""
+        in_range = jax.tree.map(lambda x: (x >= 0) & (x <= self.cost - 1), self.colors)
         if self.squares:
-            return trees.nan_unless(trees.all_true(fits), sample)
-        return jax.tree.map(lambda fits, leaf: jnp.where(fits, leaf, jnp.nan), fits, sample)
+            # A column of the factor that is left out spoils every row.
+            return trees.nan_unless(trees.all_true(in_range), sample)
+        return jax.tree.map(lambda is_probed, x: jnp.where(is_probed, x, jnp.nan), in_range, sample)
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
-        return summarize_samples(diag, stderr, count * self.cost, count, self.probes)
+        # Rounds may agree by chance, so their agreement is no proof that the colors are exact.
+        stderr = error_bars.with_rounding(Vector(stderr), Vector(diag)).tree
+        summary = summarize_samples(diag, stderr, count * self.cost, count, self.probes)
+        # A coupled pair of one color stays hidden for as long as its signs agree.
+        return summary._replace(hidden_chance=summary.blind_chance)
 
     def of_entries(self, summary: Summary) -> Summary:
-        # There are few rounds, so each entry's variance is poorly known. The more entries the error
-        # is spread over, the more degrees of freedom their pooled variance is credited with.
         summary = summary._replace(is_colored=True, is_nonnegative=self.squares)
+        # The 2-norm shows no error only if the signs agree in every direction that it spreads over.
         return summary._replace(blind_chance=jnp.exp2(-summary.norm_dof))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class OwnColors(Rounds):
-    """Probing with automatic colors: one product for each, and a few repeats for error bars."""
+class AutomaticColors(Rounds):
+    """Probing with one product for each color, and a few repeats for error bars.
 
-    colors: Colors
+    The terms are added up as they come, so it holds only a few vectors.
+    """
+
+    colorings: Colorings
     schedule: Schedule = dataclasses.field(metadata={"static": True})
     squares: bool = dataclasses.field(metadata={"static": True})
-    bias: float = dataclasses.field(metadata={"static": True})
+    # That of the products, where the operator only approximates its matrix.
+    relative_error: float = dataclasses.field(metadata={"static": True})
 
     def one_round(self, sampler: Sampler, first: Any) -> Summary:
-        schedule = self.schedule
-        colors = self.colors.arrays(sampler.like, schedule.colors)
-        colors = schedule.shuffled(colors, schedule.colors, sampler.spare_key(first))
+        schedule, reduction = self.schedule, sampler.reduction
+        colors = schedule.draw_colors(self.colorings, sampler.like, sampler.spare_key(first))
 
-        def contribution(number: jax.Array) -> Accumulator:
-            probe = schedule.mask(sampler.probe(first + number), colors, number)
-            y = sampler.matvec(probe)
-            terms = colored_probes.term(probe, y, self.squares)
-            return Accumulator.of(
-                schedule,
-                number,
-                terms,
-                terms if self.squares else jax.tree.map(jnp.abs, y),
-                sampler.reduction,
-            )
+        def contribution(number: jax.Array) -> Sums:
+            probe = schedule.probe(sampler.probe(first + number), colors, number)
+            term = plain_term(probe, sampler.matvec(probe), self.squares)
+            return Sums.of_probe(schedule, number, term, reduction)
 
-        total = sampler.sum(contribution, self.size)
-        return total.summary(schedule, self.bias, sampler.reduction, self.squares)
+        sums = sampler.sum(contribution, schedule.size)
+        sampling = error_bars.sampling_errors(sums, schedule, self.squares)
+        inexactness = self.relative_error * sums.size
+        summary = error_bars.summarize_round(sums, sampling, inexactness, schedule, self.squares)
+        if reduction is None:
+            return summary
+        return summarize_reduction(reduction, summary, sums, schedule, self.relative_error)
 
 
 def _integers(leaf: Any) -> Any:

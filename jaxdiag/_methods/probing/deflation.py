@@ -6,133 +6,176 @@ Tropp and Webber (2024) leave out one dense probe at a time; the extension to co
 A probe that repeats a color stays out of the sketch, and is deflated by the other colors alone.
 Two probes on one small color would let the sketch fit its entries one by one, which adds noise.
 
+The products are multiplied by `Columns.scale` before anything is squared, and each term is divided
+by it at the end.
+
 https://arxiv.org/abs/2301.07825
 """
+
+import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._arrays.stacks import Stack
-from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._methods.probing.terms import Term, Terms
+from jaxdiag._arrays.stacks import Stack, matmul
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.probing.terms import Estimator, Term
 from jaxdiag._methods.sketching import factorizations
 from jaxdiag._methods.sketching.factorizations import Basis, downdate_vectors, downdated
 from jaxdiag._methods.sketching.nystrom import nystrom
 from jaxdiag._methods.sketching.sketch import Columns
 from jaxdiag._methods.sketching.xrownorm import amplified_noise
 
-# A color also changes how the others are deflated, which repeating it does not show. This is the
-# typical ratio of the whole error to the part that it does show.
-_HIDDEN_ERROR = 1.25
+# In `of_symmetric_root`, a color's signs also change how the other colors are deflated, which
+# repeating it does not show. An error that depends on two colors is then seen from one side only,
+# so the variance is between once and twice what is seen. This is the middle.
+_HIDDEN_FACTOR = math.sqrt(1.5)
+
+# A tall matrix, as its product with a vector of coefficients.
+_Tall = Callable[[jax.Array], Vector]
 
 
-def by_nystrom(columns: Columns, colors: int) -> Terms:
-    """For the Nyström approximation F Fᴴ from the first `colors` probes, where F = Y C⁻¹."""
-    core = _with_probes(columns, columns.y)[:colors]
-    root, s, _, is_psd = nystrom(core[:, :colors], columns.used[:colors])
+def by_nystrom(columns: Columns, num_colors: int) -> Estimator:
+    """For the Nyström approximation F Fᴴ from the first `num_colors` probes, where F = Y C⁻¹."""
+    core = _with_probes(columns, columns.y)[:num_colors]
+    approximation = nystrom(core[:, :num_colors], columns.used[:num_colors])
+    c_inverse = approximation.root
 
-    def factor(coordinates: jax.Array) -> PyTree:
-        return _combine_first(columns.y, columns.scaled(stacks.matmul(root, coordinates)))
+    def factor(coefficients: jax.Array) -> Vector:
+        return _combine_first(columns.y, columns.scaled(matmul(c_inverse, coefficients)))
 
-    return _subtract(columns, factor, factor, s, stacks.matmul(root.conj().T, core), is_psd)
+    overlaps = matmul(c_inverse.conj().T, core)
+    term = _deflated_term(columns, factor, factor, approximation.s, overlaps)
+    return Estimator(term, is_valid=approximation.is_psd)
 
 
-def by_projection(columns: Columns, basis: Basis, z: Stack, is_valid: jax.Array) -> Terms:
+def by_projection(columns: Columns, basis: Basis, z: Stack) -> Estimator:
     """For XDiag's approximation Q Zᴴ, where Z = AᴴQ."""
-    return _subtract(
-        columns,
-        lambda coordinates: stacks.combine(basis.q, coordinates),
-        lambda coordinates: stacks.combine(z, columns.scaled(coordinates)),
-        downdate_vectors(basis.r_inverse)[0],
-        _with_probes(columns, z),
-        is_valid,
+
+    def left(coefficients: jax.Array) -> Vector:
+        return Vector(basis.q) @ coefficients
+
+    def right(coefficients: jax.Array) -> Vector:
+        return Vector(z) @ columns.scaled(coefficients)
+
+    s, _ = downdate_vectors(basis.r_inverse)
+    return Estimator(_deflated_term(columns, left, right, s, _with_probes(columns, z)))
+
+
+def _deflated_term(
+    columns: Columns, left: _Tall, right: _Tall, s: jax.Array, overlaps: jax.Array
+) -> Callable[[jax.Array], Term]:
+    """The term D_c diag(Â_c) + g_c ⊙ (A − Â_c) g_c, for Â_c = L (I − s_c s_cᴴ) Rᴴ.
+
+    L and R are `left` and `right`, and `overlaps` is RᴴΩ. Â_c does not depend on g_c, so the term
+    is unbiased. Over all colors, the parts D_c diag(L Rᴴ) add up to diag(L Rᴴ). That is formed one
+    column of L and R at a time, as the terms' `low_rank`.
+    """
+    rank = len(s)
+    coefficients = downdated(overlaps, s)
+
+    def diagonal_along(direction: jax.Array) -> Vector:
+        """diag(L x xᴴ Rᴴ) for the `direction` x."""
+        column = left(direction)
+        if right is left:
+            return column * column.conj()
+        return column * right(direction).conj()
+
+    def term(number: jax.Array) -> Term:
+        g, y = _column(columns.omega, number), _column(columns.y, number)
+        residual = columns.scale * y - left(coefficients[:, number])
+        # g ⊙ g is the mask D_c.
+        value = g * (residual - g * diagonal_along(s[:, number % rank]))
+        low_rank = diagonal_along(jax.nn.one_hot(number, rank, dtype=s.dtype))
+        return trees.divide(Term(value, abs(residual), low_rank), columns.scale)
+
+    return term
+
+
+def of_symmetric_root(columns: Columns, full_products: Stack, num_colors: int) -> Estimator:
+    """The squared row norms of a symmetric root F of A, from Y = FΩ and `full_products` = AΩ.
+
+    With Y = QR, the matrix FQ = AΩR⁻¹ costs no further product, and
+
+        diag(A) = rownorms²(FQ) + Σ_c rownorms²(F (I − QQᴴ) D_c).
+
+    Q depends on g_c, so that cannot probe the last matrix. Let P_c project on the products of the
+    other colors, and let F_c = F (I − P_c). Then QQᴴ = P_c + q qᴴ for a unit vector q, and
+
+        rownorms²(F (I − QQᴴ) D_c)
+            = rownorms²(F_c D_c) − 2 Re(conj(Fq) ⊙ F_c D_c q) + ‖D_c q‖² |Fq|².
+
+    The first part is estimated without bias by |F_c g_c|², and the last is known. The middle one
+    would take a further product, so `_masked_product` approximates it. That leaves a small bias.
+    """
+    scale = columns.scale
+    full_products = stacks.in_dtype(full_products, trees.common_dtype(columns.y))
+    sketch = scale * Vector(trees.take(columns.y, slice(num_colors)))
+    basis, _, r_inverse = factorizations.orthonormalize(sketch.tree)
+    s, _ = downdate_vectors(r_inverse)
+    # In column c: P_c y_c and P_c g_c, in the basis Q.
+    projected_products = downdated(columns.scaled(stacks.inner_by_chunks(basis, columns.y)), s)
+    projected_probes = downdated(stacks.inner_by_chunks(basis, columns.omega), s)
+
+    def root_of_basis(coefficients: jax.Array) -> Vector:
+        """FQ times the coefficients. R⁻¹ takes one factor of `scale`, and F another."""
+        weights = columns.scaled(columns.scaled(matmul(r_inverse, coefficients)))
+        return _combine_first(full_products, weights)
+
+    def term(number: jax.Array) -> Term:
+        g = _column(columns.omega, number)
+        y = scale * _column(columns.y, number)
+        fy = scale * (scale * _column(full_products, number))
+
+        # q is (I − P_c) y at unit length.
+        new_part = y - Vector(basis) @ projected_products[:, number]
+        normalizer = trees.reciprocal(trees.sqrt(trees.dot(new_part, new_part)))
+        q = normalizer * new_part
+        fq = normalizer * (fy - root_of_basis(projected_products[:, number]))
+        residual = y - root_of_basis(projected_probes[:, number])
+
+        mass = trees.dot(g * q, g * q)
+        cross = (fq.conj() * _masked_product(g, q, fq, residual, mass)).real
+        value = residual.abs_squared() - 2 * cross + mass * fq.abs_squared()
+        column = root_of_basis(jax.nn.one_hot(number, num_colors, dtype=s.dtype))
+        scaled = Term(value, residual.abs_squared(), column.abs_squared())
+        return trees.divide(trees.divide(scaled, scale), scale)
+
+    noise = amplified_noise(columns, full_products, r_inverse) / scale / scale
+    return Estimator(
+        term, squares=True, amplified_noise=noise, is_biased=True, hidden_factor=_HIDDEN_FACTOR
     )
 
 
-def _subtract(
-    columns: Columns,
-    left: Matvec,
-    right: Matvec,
-    s: jax.Array,
-    overlaps: jax.Array,
-    is_valid: jax.Array,
-) -> Terms:
-    """The terms D_c diag(Â_c) + g_c ⊙ (A − Â_c) g_c, for Â_c = `left` (I − s_c s_cᴴ) `right`ᴴ.
+def _masked_product(g: Vector, q: Vector, fq: Vector, residual: Vector, mass: jax.Array) -> Vector:
+    """About F_c D_c q, from the known products `fq` = F_c q and `residual` = F_c g.
 
-    `overlaps` is `right`ᴴ Ω. Â_c does not depend on g_c, so the terms are unbiased.
+    `mass` is ‖D_c q‖².
     """
-    kept = downdated(overlaps, s)
+    # In a row of color c, the diagonal of F_c outweighs the color's other columns. Probing
+    # estimates that diagonal by g ⊙ F_c g.
+    in_color = g * residual * q
 
-    def diagonal_along(direction: jax.Array) -> PyTree:
-        vector = left(direction)
-        return trees.conj_multiply(vector if right is left else right(direction), vector)
-
-    def term(number: jax.Array) -> Term:
-        g, y = trees.take((columns.omega, columns.y), number)
-        residual = trees.subtract(trees.multiply(y, columns.scale), left(kept[:, number]))
-        # On its own color g² = 1, so the last factor g also masks the downdate.
-        downdate = trees.times(g, diagonal_along(s[:, number % len(s)]))
-        value = trees.times(g, trees.subtract(residual, downdate))
-        known = diagonal_along(jax.nn.one_hot(number, len(s), dtype=s.dtype))
-        return trees.divide(Term(value, jax.tree.map(jnp.abs, residual), known), columns.scale)
-
-    return Terms(term, noise=jnp.where(is_valid, 0, jnp.inf))
+    # For the other rows, D_c q is replaced by its projection on g, plus that of the rest on q.
+    count = jnp.maximum(trees.dot(g, g), 1).astype(mass.dtype)
+    overlap = trees.total(g * q)
+    along_g = trees.divide(overlap, count)
+    along_q = mass - trees.abs_squared(overlap) / count
+    elsewhere = along_g * residual + along_q * fq
+    return g.map(lambda sign, x, y: jnp.where(sign != 0, x, y), in_color, elsewhere)
 
 
-def of_symmetric_root(columns: Columns, full_products: Stack, colors: int) -> Terms:
-    """The squared row norms of a symmetric root F of A, from Y = FΩ and `full_products` = AΩ.
-
-    With Y = QR, the matrix FQ = AΩR⁻¹ costs no further product. Let P_c project on the products of
-    the other colors, and let q_c be (I − P_c) y_c at unit length. With
-
-        r_c = F (I − P_c) g_c,    u_c = F q_c,    a_c = q_cᴴ g_c,    e_c = r_c − a_c u_c,
-
-        diag(A) ≈ rownorms²(FQ)
-                  + Σ_c [|r_c|² − ‖D_c q_c‖² |u_c|² − 2 Re(conj(a_c u_c) e_c) / ‖g_c‖²].
-
-    The last term replaces D_c q_c by its projection on g_c, because F (I − QQᴴ) D_c q_c would take
-    a further product. That leaves a bias of up to about half of the standard error.
-    """
-    scale, full = columns.scale, stacks.in_dtype(full_products, trees.common_dtype(columns.y))
-    sketch = trees.multiply(trees.take(columns.y, slice(colors)), scale)
-    basis, _, r_inverse = factorizations.orthonormalize(sketch)
-    s, _ = downdate_vectors(r_inverse)
-    of_products = downdated(columns.scaled(stacks.inner_by_chunks(basis, columns.y)), s)
-    of_probes = downdated(stacks.inner_by_chunks(basis, columns.omega), s)
-
-    def root_of_basis(coordinates: jax.Array) -> PyTree:
-        """FQ times a vector, and times `scale`."""
-        weights = columns.scaled(columns.scaled(stacks.matmul(r_inverse, coordinates)))
-        return _combine_first(full, weights)
-
-    def term(number: jax.Array) -> Term:
-        g, y, fy = trees.take((columns.omega, columns.y, full), number)
-        y, fy = trees.multiply((y, trees.multiply(fy, scale)), scale)
-        q = trees.subtract(y, stacks.combine(basis, of_products[:, number]))
-        u = trees.subtract(fy, root_of_basis(of_products[:, number]))
-        q, u = trees.multiply((q, u), trees.reciprocal(trees.sqrt(trees.dot(q, q))))
-        r = trees.subtract(y, root_of_basis(of_probes[:, number]))
-        on_color = trees.times(g, trees.conj(q))
-        a, mass = trees.total(on_color), trees.dot(on_color, on_color)
-        count = jnp.maximum(trees.dot(g, g), 1).astype(mass.dtype)
-
-        def value(r: jax.Array, u: jax.Array) -> jax.Array:
-            cross = ((a * u).conj() * (r - a * u)).real
-            return trees.abs_squared(r) - mass * trees.abs_squared(u) - 2 * cross / count
-
-        column = root_of_basis(jax.nn.one_hot(number, colors, dtype=s.dtype))
-        scaled = Term(jax.tree.map(value, r, u), *jax.tree.map(trees.abs_squared, (r, column)))
-        return trees.divide(trees.divide(scaled, scale), scale)
-
-    noise = amplified_noise(columns, full, r_inverse) / scale / scale
-    return Terms(term, noise, squares=True, is_biased=True, hidden=_HIDDEN_ERROR)
+def _column(stack: Stack, number: jax.Array) -> Vector:
+    return Vector(trees.take(stack, number))
 
 
 def _with_probes(columns: Columns, stack: Stack) -> jax.Array:
+    """Sᴴ Ω times `columns.scale`, for the stack S."""
     return columns.scaled(stacks.inner_by_chunks(stack, columns.omega))
 
 
-def _combine_first(stack: Stack, weights: jax.Array) -> PyTree:
+def _combine_first(stack: Stack, weights: jax.Array) -> Vector:
     """Combines the first columns of `stack`. Padding the weights saves a copy of those columns."""
-    return stacks.combine(stack, jnp.pad(weights, (0, stacks.width(stack) - len(weights))))
+    return Vector(stack) @ jnp.pad(weights, (0, stacks.width(stack) - len(weights)))

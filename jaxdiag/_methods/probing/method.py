@@ -45,4 +45,8 @@ class Probing(Colored):
         self.check_colors(operator.like, "the input")
 
     def prepare(self, operator: Operator, request: Request) -> tuple[Algorithm, Operator]:
-        return self.with_colors(operator.like, operator.pattern, request), operator.bare()
+        is_whole = operator.parts.is_whole_pattern
+        algorithm = self.with_colors(
+            operator.like, operator.pattern, request, is_whole_pattern=is_whole
+        )
+        return algorithm, operator.bare()

@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import jaxdiag as jd
-from jaxdiag._methods.probing.colored_probes import Schedule
+from jaxdiag._methods.probing.schedule import Schedule
 from jaxdiag.operators import from_function, inverse, matrix_function
 
 slow = pytest.mark.slow
