@@ -23,6 +23,9 @@ from jaxdiag._tracing.xla import fusion
 # from 2⁻⁶³ to 2⁶⁴. That leaves 44 bits above for outliers and long sums, and 83 below for entries
 # that are much smaller than the largest.
 SCALED_EXPONENT = 20
+# How much further `GradedMoments` may scale a small entry. Should the entry prove as large as the
+# largest after all, its scaled samples are then near 2¹⁰⁰, and their sum is still finite.
+_LARGEST_LIFT = 2.0**80
 
 
 class Moments(NamedTuple):
@@ -34,6 +37,11 @@ class Moments(NamedTuple):
     # The sums of (x − shift)·scale, and of its squared magnitude.
     sums: tuple[Vector, Vector]
     num_samples: jax.Array
+
+    @staticmethod
+    def entry_scale(shift: Vector, scale: Vector) -> Vector:
+        """What each entry's deviations are multiplied by: here, the scale of its leaf."""
+        return scale
 
     @classmethod
     def gather(cls, loop: Loop, sample: OfIndex, count: int, reduction: Program | None) -> Self:
@@ -50,7 +58,8 @@ class Moments(NamedTuple):
         shift = lax.stop_gradient(pilot.map(loop.backend.sum_chunk) / pilot_size)
         scale = pilot.map(lambda leaf: trees.unit_scale(leaf, SCALED_EXPONENT))
 
-        terms = jax.vmap(lambda x: _deviation_and_square(x, shift, scale))(pilot)
+        entry_scale = cls.entry_scale(shift, scale)
+        terms = jax.vmap(lambda x: _deviation_and_square(x, shift, entry_scale))(pilot)
         sums = jax.tree.map(loop.backend.sum_chunk, terms)
         moments = cls(shift, scale, sums, jnp.int32(pilot_size))
         if count == pilot_size:
@@ -62,7 +71,7 @@ class Moments(NamedTuple):
 
         def terms(index: jax.Array) -> tuple[Vector, Vector]:
             x = Vector(reductions.apply(reduction, sample(index)))
-            return _deviation_and_square(x, self.shift, self.scale)
+            return _deviation_and_square(x, self.shift, self.entry_scale(self.shift, self.scale))
 
         def add_up(term: OfIndex) -> PyTree:
             return loop.sum(term, count, self.num_samples)
@@ -82,12 +91,30 @@ class Moments(NamedTuple):
         variance = (mean_square - offset.abs_squared()) / (self.num_samples - 1)
 
         def root(variance: jax.Array, mean_square: jax.Array, offset: jax.Array) -> jax.Array:
-            # Where the squares underflowed, the distance from the shift stands in for the spread.
-            return jnp.where(mean_square == 0, jnp.abs(offset), trees.sqrt(variance))
+            # The pilot may have been far off, as when its terms cancel to 0. Where the squares
+            # then left the range, the distance from the shift stands in for the spread.
+            is_in_range = (mean_square > 0) & (mean_square < jnp.inf)
+            return jnp.where(is_in_range, trees.sqrt(variance), jnp.abs(offset))
 
-        mean = self.shift + offset / self.scale
-        stderr = variance.map(root, mean_square, offset) / self.scale
+        scale = self.entry_scale(self.shift, self.scale)
+        mean = self.shift + offset / scale
+        stderr = variance.map(root, mean_square, offset) / scale
         return mean.tree, stderr.tree
+
+
+class GradedMoments(Moments):
+    """For samples that are squares already, and so span twice the orders of magnitude.
+
+    Rows of a factor that differ by 10¹³ would be too far apart for one scale. So an entry that is
+    small in the pilot gets a scale of its own.
+    """
+
+    @staticmethod
+    def entry_scale(shift: Vector, scale: Vector) -> Vector:
+        def of_leaf(shift: jax.Array, scale: jax.Array) -> jax.Array:
+            return trees.reciprocal(jnp.abs(shift)).clip(scale, scale * _LARGEST_LIFT)
+
+        return shift.map(of_leaf, scale)
 
 
 def _deviation_and_square(x: Vector, shift: Vector, scale: Vector) -> tuple[Vector, Vector]:

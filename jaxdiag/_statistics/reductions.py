@@ -54,9 +54,10 @@ def lengths(stack: Stack) -> PyTree:
     """Each entry's 2-norm over the columns."""
 
     def length(leaf: jax.Array) -> jax.Array:
-        scale = trees.unit_scale(leaf)
-        squares = trees.abs_squared(leaf * scale.astype(leaf.dtype))
-        return trees.sqrt(squares.sum(0)) / scale
+        # Each entry is divided by its own size, since the entries may be in very different units.
+        size = jnp.abs(jax.lax.stop_gradient(leaf)).max(0, initial=0)
+        squares = trees.abs_squared(trees.quotient(leaf, size[None].astype(leaf.dtype)))
+        return size * trees.sqrt(squares.sum(0))
 
     return jax.tree.map(length, stack)
 

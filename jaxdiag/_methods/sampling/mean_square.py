@@ -5,7 +5,7 @@ XRowNorm improves on: see Epperly (2025), https://arxiv.org/abs/2512.15929
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 
@@ -14,6 +14,7 @@ from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.protocol import Averaging
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
+from jaxdiag._statistics.moments import GradedMoments
 from jaxdiag._statistics.summary import Summary, summarize_samples
 
 
@@ -26,6 +27,8 @@ class MeanSquare(Averaging):
     """
 
     probes: Probes = dataclasses.field(default="rademacher", metadata={"static": True})
+
+    moments: ClassVar[Any] = GradedMoments
 
     def diagonal(self, sampler: Sampler, m: int) -> PyTree:
         return sampler.mean(lambda k: self.sample(sampler, k), m)

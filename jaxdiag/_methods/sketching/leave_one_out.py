@@ -25,7 +25,6 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.sketching.sketch import Columns
 from jaxdiag._statistics import reductions
-from jaxdiag._statistics.moments import SCALED_EXPONENT
 from jaxdiag._statistics.summary import Summary, summarize
 from jaxdiag._tracing.program import Program
 
@@ -38,8 +37,10 @@ _MOST_ERROR_DOF = 16.0
 _ROUNDING_UNITS = 8.0
 # A measured covariance is noisy, so it may at most halve the modeled standard error.
 _LEAST_VARIANCE = 0.25
-# The samples are scaled to about 1. Their deviations are scaled by this before they are squared.
-_HEADROOM = 2.0**SCALED_EXPONENT
+# The largest products are scaled to about 1. Deviations are scaled by this before they are squared,
+# so that float32 holds the squares of those down to 2⁻⁹¹. That leaves room above for a trace's
+# samples, which are up to n times as large.
+_MAGNIFIER = 2.0**28
 
 
 class Samples(NamedTuple):
@@ -117,7 +118,7 @@ def average(
     and the result is NaN without it. `independent` says that the samples have no hidden variance.
     """
     mean_s, mean_p, scatter = _means_and_scatter(samples.varying, columns)
-    total_scatter = jax.vmap(jax.vmap(trees.total))(scatter) / _HEADROOM**2
+    total_scatter = jax.vmap(jax.vmap(trees.total))(scatter) / _MAGNIFIER**2
 
     if independent:
         hidden = jnp.zeros((), total_scatter.dtype)
@@ -136,7 +137,7 @@ def average(
     count = columns.num_used
     scatter_to_variance = (1 + hidden_ratio) / (count * jnp.maximum(count - 1, 1))
     variance = scatter.map(lambda leaf: _scatter_of_blend(leaf, beta)) * scatter_to_variance
-    stderr = variance.map(trees.sqrt) / _HEADROOM / columns.scale
+    stderr = variance.map(trees.sqrt) / _MAGNIFIER / columns.scale
 
     s = Vector(samples.varying)
     p = _plain_samples(columns.omega, columns.y, columns.scale)
@@ -188,7 +189,7 @@ def _best_weight(scatter: jax.Array, hidden: jax.Array) -> jax.Array:
 
 
 def _means_and_scatter(varying: Stack, columns: Columns) -> tuple[Vector, Vector, Vector]:
-    """The means of s and of p, and each entry's scatter times `_HEADROOM`².
+    """The means of s and of p, and each entry's scatter times `_MAGNIFIER`².
 
     Welford's update takes one column at a time, so that no further stack is stored. It holds s and
     p as a stack of two, so that a leaf of the scatter has two leading axes of length 2.
@@ -205,7 +206,7 @@ def _means_and_scatter(varying: Stack, columns: Columns) -> tuple[Vector, Vector
         deviations = pair - means
         step = used / jnp.maximum(count + used, 1)
         means += step * deviations
-        scatter += (used - step) * (_HEADROOM * deviations).map(outer_product)
+        scatter += (used - step) * (_MAGNIFIER * deviations).map(outer_product)
         return (means, scatter, count + used), None
 
     means = stacks.repeat(Vector(stacks.zero_column(varying)), 2)

@@ -14,6 +14,8 @@ https://arxiv.org/abs/2512.15929
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -38,6 +40,9 @@ from jaxdiag._tracing.program import Program
 # The largest relative bias, added up over the entries, that inexact products may cause. It keeps
 # the bias far below the error of the plain squares, which is up to √(2/256) in the largest round.
 _LARGEST_BIAS = 1e-3
+# A row that is smaller than this beside the largest is lifted to it before it is squared. Its share
+# of the summed variances is then at most 2⁻⁶⁴, so lifting it changes no other entry's result.
+_LEAST_ROW = 2.0**-16
 
 
 @jax.tree_util.register_dataclass
@@ -59,10 +64,13 @@ class XRowNorm(Rounds):
 
         root_sampler = sampler.of(self.root)
         omega = root_sampler.probes(first, self.size)
+        estimate = functools.partial(_for_root, root_sampler, omega)
         if self.weights is None:
-            average = _for_root(root_sampler, omega, reductions.as_function(sampler.reduction))
+            average = estimate(reductions.as_function(sampler.reduction))
         else:
-            average = _for_weighted_root(root_sampler, omega, Vector(self.weights()))
+            # diag(W^½ S² W^½) is W diag(S²).
+            weights = Vector(self.weights()).conj()
+            average = _reweighted(estimate, lambda squares: weights * squares, sampler.reduction)
         return average.summary(self.size, sampler.reduction, is_nonnegative=True)
 
 
@@ -74,7 +82,16 @@ def _for_any_factor(sampler: Sampler, omega: Stack) -> Average:
     sketch = Vector(stacks.in_dtype(sampler.matmat(scaled_y.tree, sampler.rmatvec), dtype))
     basis = factorizations.orthonormalize((trees.unit_scale(sketch) * sketch).tree)
     fq = columns.scale * Vector(stacks.in_dtype(sampler.matmat(basis.q), dtype))
-    return _average(columns, basis, fq, reductions.as_function(sampler.reduction))
+
+    # Given Q, each row's estimate is found apart from the others. So rows in very different units
+    # can be brought together, where their squares would not fit one scale.
+    magnitudes = lax.stop_gradient(abs(scaled_y).map(jnp.maximum, abs(fq)))
+    row_sizes = magnitudes.map(lambda leaf: leaf.max(0))
+    lifts = (_LEAST_ROW * row_sizes.map(trees.reciprocal)).map(lambda x: jnp.maximum(x, 1))
+    for_stacks = stacks.repeat(lifts, 1)
+    lifted = columns._replace(y=(for_stacks * Vector(columns.y)).tree)
+    estimate = functools.partial(_average, lifted, basis, for_stacks * fq)
+    return _reweighted(estimate, lambda squares: squares / lifts / lifts, sampler.reduction)
 
 
 def _for_root(root_sampler: Sampler, omega: Stack, reduce: Reduce | None) -> Average:
@@ -102,19 +119,20 @@ def _for_root(root_sampler: Sampler, omega: Stack, reduce: Reduce | None) -> Ave
     return lax.cond(relative_bias <= _LARGEST_BIAS, lambda: deflated, undeflated)
 
 
-def _for_weighted_root(root_sampler: Sampler, omega: Stack, weights: Vector) -> Average:
-    """diag(W^½ S² W^½), which is W diag(S²). So are its error bars."""
+def _reweighted(
+    estimate: Callable[[Reduce | None], Average],
+    weigh: Callable[[Vector], Vector],
+    reduction: Program | None,
+) -> Average:
+    """The result of `estimate`, with each entry and its error bars multiplied by a weight."""
 
     def weighted(tree: PyTree) -> PyTree:
-        return (weights.conj() * Vector(tree)).tree
+        return weigh(Vector(tree)).tree
 
-    def reduce_weighted(tree: PyTree) -> PyTree:
-        return reductions.apply(root_sampler.reduction, weighted(tree))
-
-    if root_sampler.reduction is None:
-        average = _for_root(root_sampler, omega, None)
+    if reduction is None:
+        average = estimate(None)
     else:
-        average = _for_root(root_sampler, omega, reduce_weighted)
+        average = estimate(lambda tree: reductions.apply(reduction, weighted(tree)))
     return average._replace(
         diag=weighted(average.diag),
         stderr=weighted(average.stderr),
