@@ -122,6 +122,20 @@ def drawn(key, m, n, kind="rademacher"):
     return np.asarray(draw(jnp.arange(m)), float)
 
 
+def hutchinson_samples(matrix, key, m, kind="rademacher"):
+    g = drawn(key, m, len(matrix), kind)
+    return g * (g @ matrix.T)
+
+
+def assert_summarizes(estimate, samples, rtol=1e-4):
+    """`estimate` is the mean of `samples`, with their standard error."""
+    stderr = samples.std(0, ddof=1) / np.sqrt(len(samples))
+    np.testing.assert_allclose(estimate.diag, samples.mean(0), rtol=rtol, atol=1e-6)
+    np.testing.assert_allclose(estimate.stderr, stderr, rtol=rtol)
+    np.testing.assert_allclose(estimate.error, np.linalg.norm(stderr), rtol=rtol)
+    assert estimate.num_matvecs == len(samples) and estimate.converged
+
+
 def collectives(compiled):
     """The compiled program's exchanges between devices, as (kind, result type)."""
     kinds = "all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter"

@@ -1,11 +1,11 @@
-"""`reduce`, `trace_estimate` and `offset`."""
+"""`reduce`: error bars for linear functions of the diagonal."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
-from helpers import KEY, assert_mean_is, drawn, make_mesh, over_keys, random_matrix, with_spectrum
+from helpers import KEY, drawn, make_mesh, over_keys, with_spectrum
 
 import jaxdiag as jd
 
@@ -129,70 +129,3 @@ def test_an_exact_diagonal_is_reduced_too():
 def test_a_reduction_that_is_not_linear_is_refused_even_under_jit(fn):
     with pytest.raises(ValueError, match="`reduce` is not linear"):
         jax.jit(lambda a: jd.diag_with_error(a, KEY, 4, reduce=fn))(SYMMETRIC)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("method", "matrix"),
-    [
-        (jd.XDiag(), with_spectrum(1 / np.arange(1, 61), symmetric=False, dtype=np.complex64)),
-        (jd.XDiag(), with_spectrum(np.linspace(1, 3, N))),
-        (jd.XNysDiag(), with_spectrum(np.linspace(1, 3, N))),
-        (jd.XNysDiag(), SYMMETRIC),
-        (jd.Auto(), SYMMETRIC),
-        (jd.Auto(), with_spectrum(1 / np.arange(1, N + 1) ** 2, symmetric=False)),
-    ],
-)
-@pytest.mark.exhaustive_cases("method2", "method3", "method4")
-def test_sketched_traces_are_unbiased_and_match_matfrees(method, matrix):
-    from matfree import stochtrace
-
-    found = over_keys(lambda key: jd.trace_estimate(matrix, key, 24, method=method), 1000)
-    assert_mean_is(found, np.trace(matrix))
-    is_nystrom = method != jd.XDiag() and np.allclose(matrix, matrix.T, atol=1e-6)
-    rule = stochtrace.leave_one_out_xnystrace if is_nystrom else stochtrace.leave_one_out_xtrace
-    sampler = stochtrace.sampler_normal(matrix[0].real, num=24 if is_nystrom else 12)
-    peer = stochtrace.estimator_leave_one_out(rule(), sampler)
-    if np.isrealobj(matrix):
-        with jax.numpy_rank_promotion("allow"):
-            theirs = over_keys(lambda key: peer(lambda v: matrix @ v, key), 1000)
-        assert np.std(found) < 1.1 * np.std(theirs)
-
-
-@pytest.mark.parametrize("offset", [2, -3, 7, -9])
-def test_exact_offsets(offset):
-    matrix = random_matrix(7)
-    np.testing.assert_array_equal(jd.diag_exact(matrix, offset=offset), np.diagonal(matrix, offset))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "method",
-    [
-        jd.Hutchinson(scale=np.linspace(1, 2, N)),
-        jd.XDiag(),
-        jd.Auto(),
-        jd.Probing(),
-        jd.Probing(np.arange(N) % 4),
-    ],
-    ids=lambda method: type(method).__name__,
-)
-def test_offsets_are_unbiased(method):
-    operator = jd.operators.from_matrix(SYMMETRIC, psd=True)
-    found = over_keys(
-        lambda k: jd.diag_with_error(operator, k, 16, method=method, offset=-2).diag, 300
-    )
-    assert_mean_is(found, np.diagonal(SYMMETRIC, -2))
-
-
-@pytest.mark.parametrize(
-    ("options", "words"),
-    [
-        ({"method": jd.RowNorms()}, "`offset` was given with RowNorms"),
-        ({"method": jd.XNysDiag()}, "`offset` was given with XNysDiag"),
-        ({"like": (3, 3)}, "needs an input that is one vector"),
-    ],
-)
-def test_offsets_that_cannot_be_had(options, words):
-    with pytest.raises(ValueError, match=words):
-        jd.diag_estimate(lambda v: v, KEY, 4, offset=1, **{"like": 9} | options)

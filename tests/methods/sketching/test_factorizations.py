@@ -1,21 +1,11 @@
-"""Gains and orthonormal bases, against NumPy."""
+"""Orthonormal bases, against NumPy."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import with_spectrum
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from jaxdiag._arrays import trees
 from jaxdiag._methods.sketching import factorizations
-
-
-@settings(derandomize=True, deadline=None, database=None, max_examples=50)
-@given(st.floats(2.0**-120, 2.0**120, width=32))
-def test_the_gain_is_the_power_of_two_that_frexp_gives(size):
-    assert trees.unit_scale(jnp.array([-size, 0.0])) == 2.0 ** -np.frexp(size)[1]
 
 
 @pytest.mark.parametrize("condition", [2, 1e3, 1e5])

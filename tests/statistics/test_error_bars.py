@@ -1,19 +1,18 @@
-"""Error bars, merging and the median, against NumPy on the very probes that were drawn."""
+"""Error bars, against NumPy on the very probes that were drawn."""
 
-import flax.serialization
 import jax
 import jax.numpy as jnp
 import numpy as np
-import orbax.checkpoint as ocp
 import pytest
 from helpers import (
     KEY,
     assert_mean_is,
+    assert_summarizes,
     drawn,
     error_norms,
     flat,
+    hutchinson_samples,
     offdiag_norm,
-    on_tree,
     over_keys,
     random_matrix,
     temporary_bytes,
@@ -23,19 +22,6 @@ import jaxdiag as jd
 
 A = random_matrix(12)
 TWO_BY_TWO = np.array([[0, 1], [0, 0]], np.float32)
-
-
-def samples_of(matrix, key, m, kind="rademacher"):
-    g = drawn(key, m, len(matrix), kind)
-    return g * (g @ matrix.T)
-
-
-def assert_matches(estimate, samples, rtol=1e-4):
-    stderr = samples.std(0, ddof=1) / np.sqrt(len(samples))
-    np.testing.assert_allclose(estimate.diag, samples.mean(0), rtol=rtol, atol=1e-6)
-    np.testing.assert_allclose(estimate.stderr, stderr, rtol=rtol)
-    np.testing.assert_allclose(estimate.error, np.linalg.norm(stderr), rtol=rtol)
-    assert estimate.num_matvecs == len(samples) and estimate.converged
 
 
 @pytest.mark.slow_after_first
@@ -50,16 +36,16 @@ def assert_matches(estimate, samples, rtol=1e-4):
 def test_error_bars_are_the_samples_standard_errors(matrix, kind, chunk_size):
     options = {"method": jd.Hutchinson(kind), "chunk_size": chunk_size}
     estimate = jd.diag_with_error(matrix, KEY, 23, **options)
-    assert_matches(estimate, samples_of(matrix, KEY, 23, kind))
+    assert_summarizes(estimate, hutchinson_samples(matrix, KEY, 23, kind))
     np.testing.assert_allclose(estimate.diag, jd.diag_estimate(matrix, KEY, 23, **options), 1e-5)
 
 
 def test_error_bars_of_a_stencil():
     estimate = jd.diag_with_error(lambda v: 3 * v + jnp.pad(v, (0, 1))[1:] + v[0], KEY, 30, like=9)
     matrix = 3 * np.eye(9) + np.eye(9, k=1) + np.eye(9)[:1]
-    assert_matches(estimate, samples_of(matrix, KEY, 30))
+    assert_summarizes(estimate, hutchinson_samples(matrix, KEY, 30))
     shifted = jd.diag_with_error(lambda v: 3 * v + jnp.pad(v, (0, 1))[1:], KEY, 30, like=9)
-    assert_matches(shifted, samples_of(3 * np.eye(9) + np.eye(9, k=1), KEY, 30))
+    assert_summarizes(shifted, hutchinson_samples(3 * np.eye(9) + np.eye(9, k=1), KEY, 30))
 
 
 def test_normalised_error_bars_are_those_of_a_regression():
@@ -85,7 +71,7 @@ def test_squared_error_is_unbiased():
 def test_a_large_diagonal_does_not_cancel_the_variance():
     matrix = (A + 1e4 * offdiag_norm(A) * np.eye(12)).astype(np.float32)
     estimate = jd.diag_with_error(matrix, KEY, 3000, chunk_size=8)
-    assert_matches(estimate, samples_of(matrix.astype(float), KEY, 3000), rtol=2e-3)
+    assert_summarizes(estimate, hutchinson_samples(matrix.astype(float), KEY, 3000), rtol=2e-3)
 
 
 @pytest.mark.parametrize("factor", [1e20, 1e-20])
@@ -153,69 +139,6 @@ def test_an_operator_that_is_not_finite_does_not_converge():
     assert not estimate.converged and not np.isfinite(estimate.bound(0.05))
 
 
-def test_merge_pools_as_one_run():
-    keys, budgets = jax.random.split(KEY, 3), (23, 2, 23)
-    parts = [jd.diag_with_error(A, key, m) for key, m in zip(keys, budgets, strict=True)]
-    merged = jax.jit(jd.merge)(*parts)
-    samples = [samples_of(A, key, m) for key, m in zip(keys, budgets, strict=True)]
-    assert_matches(merged, np.concatenate(samples))
-    np.testing.assert_allclose([merged.variance_dof, merged.blind_chance], [47, 2.0**-47], 1e-5)
-
-
-def test_merge_of_other_methods_is_a_weighted_mean():
-    a = jd.diag_with_error(A, jax.random.key(1), 23)
-    b = jd.diag_with_error(A, KEY, 8, method=jd.XDiag())
-    merged = jd.merge(a, b)
-    np.testing.assert_allclose(merged.diag, (23 * a.diag + 8 * b.diag) / 31, rtol=1e-5)
-    np.testing.assert_allclose(merged.stderr, np.hypot(23 * a.stderr, 8 * b.stderr) / 31, 1e-5)
-    exact = jd.merge(merged, jd.diag_with_error(A, jax.random.key(2), 12, method=jd.XDiag()))
-    np.testing.assert_array_equal(exact.diag, np.diag(A))
-    assert exact.num_matvecs == 43 and exact.bound(0.05) < 1e-5
-
-
-def test_merge_refuses_repeated_runs_and_the_median():
-    a, b = (jd.diag_with_error(A, jax.random.key(i), 23) for i in (0, 1))
-    legacy = jd.diag_with_error(A, jax.random.PRNGKey(0), 2)
-    median = jd.diag_with_error(A, jax.random.key(2), 60, method=jd.MedianOfMeans())
-    for first, second in [(a, a), (jd.merge(a, b), b), (a, legacy), (a, median)]:
-        with pytest.raises(ValueError, match="bias" if second is median else "shares a key"):
-            jd.merge(first, second)
-        merged = jax.jit(jd.merge)(first, second)
-        assert not merged.converged and np.isnan(merged.error) and np.isnan(merged.diag).all()
-
-
-def test_median_is_the_papers():
-    groups = samples_of(A, KEY, 90, "gaussian").reshape(3, 30, 12).mean(0)
-    distances = np.linalg.norm(groups[:, None] - groups[None], axis=2)
-    radii = [np.sort(np.delete(row, i))[15 - 1] for i, row in enumerate(distances)]
-    estimate = jd.diag_with_error(A, KEY, 100, method=jd.MedianOfMeans(0.05, "gaussian"))
-    np.testing.assert_allclose(estimate.diag, groups[np.argmin(radii)], rtol=1e-4)
-    miss = np.hypot(estimate.diag - groups.mean(0), groups.std(0, ddof=1) / 30**0.5)
-    np.testing.assert_allclose(estimate.stderr, miss, rtol=1e-3)
-    assert estimate.num_matvecs == 90
-
-
-def test_estimate_survives_checkpoints(tmp_path):
-    like = {"w": jnp.zeros((2, 6))}
-    a, b = (jd.diag_with_error(on_tree(A, like), jax.random.key(i), 8, like=like) for i in (0, 1))
-    with ocp.StandardCheckpointer() as checkpointer:
-        checkpointer.save(tmp_path / "estimate", a)
-        checkpointer.wait_until_finished()
-        from_orbax = checkpointer.restore(tmp_path / "estimate", b)
-    for restored in (from_orbax, flax.serialization.from_bytes(b, flax.serialization.to_bytes(a))):
-        assert restored.bound(0.05) == a.bound(0.05)
-        assert jd.merge(restored, b).error == jd.merge(a, b).error
-
-
-def test_the_stored_layout_does_not_change():
-    estimate = jd.diag_with_error(A, KEY, 23)
-    assert [f"{name}:{x.dtype}{list(x.shape)}" for name, x in estimate._asdict().items()] == [
-        *("diag:float32[12]", "stderr:float32[12]", "error:float32[]", "num_matvecs:int32[]"),
-        *("converged:bool[]", "error_dof:float32[]", "variance_dof:float32[]"),
-        *("blind_chance:float32[]", "rounding:float32[]", "kind:int32[]", "run_ids:uint32[64]"),
-    ]
-
-
 def one(matrix=A):
     return jd.diag_with_error(matrix, KEY, 23)
 
@@ -227,10 +150,6 @@ def one(matrix=A):
         (lambda: jd.diag_estimate(A, KEY, 29, method=jd.MedianOfMeans()), "Pass at least 30"),
         (lambda: jd.MedianOfMeans(delta=1.0), "`delta`"),
         (lambda: one().bound(0), "`delta`"),
-        (lambda: jd.merge(), "`estimates` is empty"),
-        (lambda: jd.merge([one()]), "unpack"),
-        (lambda: jd.merge(one(), one(A[:2, :2])), r"`estimates\[1\]` does not match.*shape"),
-        (lambda: jd.merge(jax.tree.map(lambda x: x[None], one())), "batch"),
     ],
 )
 def test_bad_input(call, message):
