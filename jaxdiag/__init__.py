@@ -9,7 +9,7 @@ from jaxdiag._estimation.fixed_budget import (
 )
 from jaxdiag._estimation.merging import merge
 from jaxdiag._estimation.result import Estimate
-from jaxdiag._estimation.sparse import diag_sparse
+from jaxdiag._estimation.sparse_diagonal import diag_sparse
 from jaxdiag._estimation.to_tolerance import diag_to_tolerance
 from jaxdiag._leverage.entry_point import leverage
 from jaxdiag._methods.auto import Auto

@@ -41,7 +41,8 @@ def differentiable(point: PyTree) -> PyTree:
 
 def input_specs(like: Any) -> PyTree:
     """`like` as a pytree of floating-point specs."""
-    if (shape := as_shape(like)) is not None:
+    shape = as_shape(like)
+    if shape is not None:
         if any(length < 0 for length in shape):
             raise ValueError(f"`like` is {like}, a negative size. Pass the input's shape.")
         return jax.ShapeDtypeStruct(tuple(map(int, shape)), trees.inexact_dtype(float))
@@ -62,21 +63,27 @@ def input_specs(like: Any) -> PyTree:
 
 def mismatch(expected: PyTree, actual: PyTree) -> str | None:
     """Says how `actual` first differs from `expected` in structure or shape, if it does."""
-    wanted, found = trees.flatten(expected)[1], trees.flatten(actual)[1]
-    if wanted != found:
-        return f"structure {found} where {wanted} is expected"
+    _, wanted_structure = trees.flatten(expected)
+    _, structure = trees.flatten(actual)
+    if structure != wanted_structure:
+        return f"structure {structure} where {wanted_structure} is expected"
     pairs = zip(jax.tree.leaves_with_path(expected), jax.tree.leaves(actual), strict=True)
     for (path, spec), leaf in pairs:
-        if (shape := getattr(leaf, "shape", ())) != (wanted_shape := getattr(spec, "shape", ())):
+        shape, wanted_shape = getattr(leaf, "shape", ()), getattr(spec, "shape", ())
+        if shape != wanted_shape:
             place = f" at {jax.tree_util.keystr(path)}" if path else ""
             return f"shape {shape}{place} where {wanted_shape} is expected"
     return None
 
 
 def as_shape(like: Any) -> tuple[int, ...] | None:
-    shape = (like,) if _is_int(like) else like
-    is_tuple = isinstance(shape, tuple) and not hasattr(shape, "_fields")
-    return shape if is_tuple and all(map(_is_int, shape)) else None
+    """`like` as a shape, if it is a length or a tuple of them. A named tuple is a pytree."""
+    if _is_int(like):
+        return (like,)
+    is_plain_tuple = isinstance(like, tuple) and not hasattr(like, "_fields")
+    if is_plain_tuple and all(map(_is_int, like)):
+        return like
+    return None
 
 
 def _is_int(value: Any) -> bool:
@@ -85,8 +92,10 @@ def _is_int(value: Any) -> bool:
 
 def nonnegative_like(value: Any, like: PyTree, name: str, what: str) -> PyTree:
     """A scalar or a pytree like `like`, as real arrays of its shapes. Its entries are `what`."""
-    is_list = isinstance(value, list) and hasattr(like, "shape")
-    value = np.asarray(value) if is_list else frames.to_array(value, name)
+    if isinstance(value, list) and hasattr(like, "shape"):
+        value = np.asarray(value)
+    else:
+        value = frames.to_array(value, name)
     leaves = jax.tree.leaves(value)
     is_number = [isinstance(x, numbers.Real | jax.Array | np.ndarray) for x in leaves]
     if not (leaves and all(is_number)) or any(map(jnp.iscomplexobj, leaves)):

@@ -46,7 +46,8 @@ def unsplit(*leaves: Any) -> jax.NamedSharding | None:
 
 def born_like(make: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTree:
     """`make(*args)`, with each device computing only its part of a result sharded as `like`."""
-    if (whole := unsplit(*jax.tree.leaves(like))) is None:
+    whole = unsplit(*jax.tree.leaves(like))
+    if whole is None:
         return make(*args)
     mesh = whole.mesh
     shardings = jax.tree.map(lambda x: jax.NamedSharding(mesh, jax.typeof(x).sharding.spec), like)
@@ -55,7 +56,8 @@ def born_like(make: Callable[..., PyTree], like: PyTree, *args: PyTree) -> PyTre
 
 def keep_explicit(fn: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTree], PyTree]:
     """A function of a tree sharded as `like`, made fit to be called inside `born_like`."""
-    if (whole := unsplit(*jax.tree.leaves(like))) is None:
+    whole = unsplit(*jax.tree.leaves(like))
+    if whole is None:
         return fn
     specs = jax.tree.map(lambda leaf: jax.typeof(leaf).sharding.spec, like)
     return jax.sharding.explicit_axes(fn, axes=whole.mesh.explicit_axes, in_sharding=(specs,))

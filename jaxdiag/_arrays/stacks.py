@@ -16,6 +16,8 @@ from jaxdiag._arrays.trees import PyTree
 
 Stack = PyTree
 
+# `inner_by_chunks` converts this fraction of a stack at a time, and so adds an eighth of one to the
+# memory. Each chunk takes a pass over the other stack.
 _CHUNKS = 8
 
 
@@ -27,9 +29,9 @@ def repeat(vector: PyTree, count: int) -> Stack:
     return jax.tree.map(lambda leaf: lax.broadcast(leaf, (count,)), vector)
 
 
-def join(first: Stack, second: Stack) -> Stack:
-    """The columns of `first`, followed by those of `second`."""
-    return jax.tree.map(lambda x, y: jnp.concatenate([x, y]), first, second)
+def join(*parts: Stack) -> Stack:
+    """The columns of several stacks, one after the other."""
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
 def padded(stack: Stack, count: int) -> Stack:
@@ -53,16 +55,18 @@ def inner(a: Stack, b: Stack) -> jax.Array:
 def inner_by_chunks(a: Stack, b: Stack) -> jax.Array:
     """`inner`, for a `b` of any dtype. Only a few of its columns are converted at a time."""
 
-    def column(vector: PyTree) -> jax.Array:
-        return inner(a, trees.cast_like(vector, a))
+    count = width(b)
+    size = max(count // _CHUNKS, 1)
 
-    size = max(width(b) // _CHUNKS, 1)
-    starts = np.minimum(np.arange(0, width(b), size), width(b) - size).astype(np.int32)
-    chunks = lax.map(lambda start: column(window(b, start, size)), starts)
-    # The last chunk may overlap the one before it.
-    numbers = np.arange(width(b))
-    chunk = np.minimum(numbers // size, len(starts) - 1)
-    return chunks[chunk, :, numbers - starts[chunk]].T
+    def with_chunk(start: Any) -> jax.Array:
+        return inner(a, trees.cast_like(window(b, start, size), a))
+
+    # All chunks have one size, so the last may overlap the one before it.
+    starts = np.minimum(np.arange(0, count, size), count - size).astype(np.int32)
+    results = lax.map(with_chunk, starts)
+    columns = np.arange(count)
+    chunk_of_column = np.minimum(columns // size, len(starts) - 1)
+    return results[chunk_of_column, :, columns - starts[chunk_of_column]].T
 
 
 def combine(stack: Stack, matrix: jax.Array) -> Stack:
@@ -99,17 +103,18 @@ def project_out(stack: Stack, basis: Stack) -> Stack:
 def thinned(stack: Stack, most: int) -> Stack:
     """About `most` of the rows, evenly spread. A leaf that is split over devices stays whole."""
     rows = trees.size(stack) // width(stack)
+    if rows <= most:
+        return stack
+    # An odd stride is less likely to follow the period of a grid.
+    stride = rows // most
+    if stride % 2 == 0:
+        stride += 1
 
     def thin(leaf: jax.Array) -> jax.Array:
-        if (
-            rows <= most
-            or leaf.size < 2
-            or sharding.is_explicit(leaf)
-            or sharding.most_shards(leaf) > 1
-        ):
+        is_split = sharding.is_explicit(leaf) or sharding.most_shards(leaf) > 1
+        if is_split or leaf.size < 2:
             return leaf
-        # An odd stride is less likely to follow the period of a grid.
-        return leaf.reshape(len(leaf), -1)[:, :: rows // most | 1]
+        return leaf.reshape(len(leaf), -1)[:, ::stride]
 
     return jax.tree.map(thin, stack)
 

@@ -1,4 +1,4 @@
-"""Types of pytrees, and arithmetic on them leaf by leaf."""
+"""Types of pytrees, and single operations on them leaf by leaf. Formulas use `vectors.py`."""
 
 import functools
 import itertools
@@ -36,8 +36,10 @@ def row_specs(tree: PyTree) -> PyTree:
 
     def row(leaf: Any) -> jax.ShapeDtypeStruct:
         whole = spec(leaf)
-        kept = whole.sharding and whole.sharding.update(spec=jax.P(*whole.sharding.spec[1:]))
-        return whole.update(shape=whole.shape[1:], sharding=kept)
+        if whole.sharding is None:
+            return whole.update(shape=whole.shape[1:])
+        sharding = whole.sharding.update(spec=jax.P(*whole.sharding.spec[1:]))
+        return whole.update(shape=whole.shape[1:], sharding=sharding)
 
     return jax.tree.map(row, tree)
 
@@ -141,7 +143,8 @@ def unit_scale(tree: PyTree, exponent: int = 0) -> jax.Array:
     size = largest(lax.stop_gradient(tree))
     info = jnp.finfo(size.dtype)
     clipped = size.clip(float(info.tiny) * 2.0**exponent, float(info.max) / 4)
-    factor = jnp.frexp(clipped)[0] / clipped
+    mantissa, _ = jnp.frexp(clipped)
+    factor = mantissa / clipped
     return jnp.where((size > 0) & (size < jnp.inf), factor, 1) * 2.0**exponent
 
 
@@ -230,8 +233,9 @@ def split_like(vector: Any, like: PyTree) -> PyTree:
 
 def unzip(fn: Callable[..., tuple[Any, ...]], *trees: PyTree) -> tuple[PyTree, PyTree]:
     """`jax.tree.map` for a function with two results."""
-    both = jax.tree.map(fn, *trees)
-    first, second = (jax.tree.map(lambda _, pair, i=i: pair[i], trees[0], both) for i in (0, 1))
+    pairs = jax.tree.map(fn, *trees)
+    first = jax.tree.map(lambda _, pair: pair[0], trees[0], pairs)
+    second = jax.tree.map(lambda _, pair: pair[1], trees[0], pairs)
     return first, second
 
 
@@ -267,4 +271,6 @@ def conform(array: jax.Array, like: Any) -> jax.Array:
     if any(target.sharding.spec) and actual.sharding != target.sharding:
         array = jax.reshard(array, target.sharding)
     missing = target.manual_axis_type.varying - actual.manual_axis_type.varying
-    return lax.pcast(array, tuple(missing), to="varying") if missing else array
+    if missing:
+        array = lax.pcast(array, tuple(missing), to="varying")
+    return array

@@ -104,6 +104,8 @@ class Vector:
 
 
 def _promoted(x: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    if isinstance(x, jax.Array) and isinstance(y, jax.Array) and x.dtype == y.dtype:
+        return x, y
     with jax.numpy_dtype_promotion("standard"):
         dtype = jnp.result_type(x, y)
     return jnp.asarray(x, dtype), jnp.asarray(y, dtype)

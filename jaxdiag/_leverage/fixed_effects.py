@@ -5,7 +5,7 @@ two share a nonzero row. Such columns are orthogonal, so the projection on them 
 known exactly: row i, with its nonzero in column j, has the leverage Xᵢⱼ² / ‖Xⱼ‖².
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,15 @@ from jax import lax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._leverage.least_squares import Design
 from jaxdiag._sampling import probes
 
 # The search starts from the columns at these relative positions. Any run of more than a third of
 # the columns contains one of them.
 _STARTS = np.array([1 / 6, 1 / 2, 5 / 6])
+# The length of the random unit vectors in `_longest_run`. Two of them are then hardly ever parallel
+# to within rounding, which would hide a shared row.
 _DIMENSIONS = 4
 
 
@@ -29,23 +32,26 @@ class Effect(NamedTuple):
     leverages: PyTree
 
     def project(self, design: Design, rows: PyTree) -> PyTree:
-        return design.forward(
-            trees.times(self.scales, trees.times(self.scales, design.backward(rows)))
-        )
+        """The projection of `rows` on the effect's columns."""
+        scales = Vector(self.scales)
+        coefficients = scales * (scales * Vector(design.backward(rows)))
+        return design.forward(coefficients.tree)
 
 
 def largest_effect(design: Design) -> Effect:
     (like,) = design.forward.argument_specs
-    members = _between(like, *_longest_run(lax.stop_gradient(design)))
-    squares = trees.times(members, design.backward(design.forward(members)))
-    scales = jax.tree.map(lambda x: trees.reciprocal(trees.sqrt(x)), squares)
+    start, stop = _longest_run(lax.stop_gradient(design))
+    members = _between(like, start, stop)
+    # The members are orthogonal, so XᵀX applied to their ones gives their squared norms.
+    squared_norms = members * Vector(design.backward(design.forward(members.tree)))
+    scales = squared_norms.map(trees.sqrt).map(trees.reciprocal).tree
     return Effect(scales, jax.tree.map(jnp.square, design.forward(scales)))
 
 
-def _between(like: PyTree, start: jax.Array, stop: jax.Array) -> PyTree:
-    return trees.cast_like(
-        jax.tree.map(lambda i: (i >= start) & (i < stop), trees.indices(like)), like
-    )
+def _between(like: PyTree, start: jax.Array, stop: jax.Array) -> Vector:
+    """Ones for the columns from `start` up to `stop`, and zeros for the others."""
+    is_inside = jax.tree.map(lambda i: (i >= start) & (i < stop), trees.indices(like))
+    return Vector(trees.cast_like(is_inside, like))
 
 
 def _longest_run(design: Design) -> tuple[jax.Array, jax.Array]:
@@ -69,14 +75,14 @@ def _longest_run(design: Design) -> tuple[jax.Array, jax.Array]:
         one nonzero, and almost surely not otherwise.
         """
         members = _between(like, start, stop)
-        products = jax.vmap(lambda test: design.forward(trees.times(members, test)))(tests)
+        products = jax.vmap(lambda test: design.forward((members * Vector(test)).tree))(tests)
         return trees.all_true(jax.tree.map(has_one_term, products))
 
-    bits = 2 ** np.arange(size.bit_length(), dtype=np.int32)[::-1]
     # Binary search: extend each run by decreasing powers of two, first rightward, then leftward.
-    moves = np.r_[np.c_[0 * bits, bits], np.c_[-bits, 0 * bits]]
+    steps = [2**exponent for exponent in reversed(range(size.bit_length()))]
+    moves = np.array([(0, step) for step in steps] + [(-step, 0) for step in steps], np.int32)
 
-    def grow(run: jax.Array, move: jax.Array) -> tuple[jax.Array, None]:
+    def grow(run: jax.Array, move: Any) -> tuple[jax.Array, None]:
         tried = (run + move).clip(0, size)
         return jnp.where(is_disjoint(*tried), tried, run), None
 

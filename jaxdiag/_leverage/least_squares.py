@@ -19,6 +19,7 @@ from jax import lax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._sampling import probes
 from jaxdiag._solvers.krylov import X64_ADVICE
 from jaxdiag._tracing import failures
@@ -65,8 +66,10 @@ def _fit_jvp(limits: Limits, primals: Any, tangents: Any) -> tuple[Fit, Fit]:
         return design.backward(trees.subtract(b, fitted)), fitted
 
     def solve(_: Any, source: PyTree) -> PyTree:
-        scale, zero = trees.unit_scale(source), trees.zeros(design.forward.result_specs)
-        return trees.divide(_iterate(limits, design, zero, trees.multiply(source, scale))[0], scale)
+        scale = trees.unit_scale(source)
+        zero = trees.zeros(design.forward.result_specs)
+        scaled = _iterate(limits, design, zero, (scale * Vector(source)).tree)
+        return (Vector(scaled.coefficients) / scale).tree
 
     _, (source, d_fitted) = jax.jvp(gradient, primals, tangents)
     dx = lax.custom_linear_solve(
@@ -86,31 +89,37 @@ def is_rank_clear(limits: Limits, design: Design) -> jax.Array:
     (like,) = design.forward.argument_specs
     eps = trees.eps(like)
 
-    def deflate(x: PyTree, _: None) -> tuple[PyTree, jax.Array]:
-        Xx = design.forward(x)
+    def subtract_fit(x: Vector, _: None) -> tuple[Vector, tuple[jax.Array, jax.Array]]:
+        Xx = Vector(design.forward(x.tree))
         scale = trees.unit_scale(Xx)
-        found = trees.divide(
-            _iterate(limits, design, trees.multiply(Xx, scale), trees.zeros(x)), scale
-        )
-        fitted, rest = trees.norm(found.fitted), trees.norm(trees.subtract(Xx, found.fitted))
-        is_unresolved = fitted < 3 * limits.rtol * trees.norm(found.coefficients)
+        scaled = _iterate(limits, design, (scale * Xx).tree, trees.zeros(x.tree))
+        coefficients = Vector(scaled.coefficients) / scale
+        fitted = Vector(scaled.fitted) / scale
+
         rounding = _ROUNDING_UNITS * eps * jnp.maximum(trees.norm(x), 0.3)
-        flags = jnp.stack([is_unresolved & (fitted > rounding), rest > rounding])
-        return trees.subtract(x, found.coefficients), flags
+        fitted_norm = trees.norm(fitted)
+        is_unresolved = fitted_norm < 3 * limits.rtol * trees.norm(coefficients)
+        needed_large_coefficients = is_unresolved & (fitted_norm > rounding)
+        is_partly_unfitted = trees.norm(Xx - fitted) > rounding
+        return x - coefficients, (needed_large_coefficients, is_partly_unfitted)
 
     def is_hidden(number: jax.Array) -> jax.Array:
         x = probes.fixed("uniform", like, number)
-        x = trees.times(jax.tree.map(lambda g: g != 0, design.backward(design.forward(x))), x)
-        _, flags = lax.scan(deflate, x, length=_RANK_FITS)
-        return flags[:, 0].any() | flags[-1, 1]
+        # A column of zeros leaves no doubt, so its coefficient is left out.
+        gradient = design.backward(design.forward(x))
+        x = jax.tree.map(lambda g, leaf: jnp.where(g == 0, 0, leaf), gradient, x)
+        _, verdicts = lax.scan(subtract_fit, Vector(x), length=_RANK_FITS)
+        needed_large_coefficients, is_partly_unfitted = verdicts
+        return needed_large_coefficients.any() | is_partly_unfitted[-1]
 
     return ~lax.map(is_hidden, jnp.arange(_RANK_TESTS)).any()
 
 
-class _State(NamedTuple):
+class _Iteration(NamedTuple):
     steps: jax.Array
-    fit: Fit
-    direction: PyTree
+    x: Vector
+    Xx: Vector
+    p: Vector
     norm_sq: jax.Array  # ‖s‖²
     size: jax.Array  # max |sᵢ|
     best: jax.Array  # the smallest `size` so far
@@ -119,24 +128,25 @@ class _State(NamedTuple):
 def _iterate(limits: Limits, design: Design, b: PyTree, source: PyTree) -> Fit:
     """Solves XᵀX x = Xᵀb + source."""
 
-    def step(state: _State) -> _State:
-        Xp = design.forward(state.direction)
+    def step(state: _Iteration) -> _Iteration:
+        Xp = Vector(design.forward(state.p.tree))
         alpha = state.norm_sq * trees.reciprocal(trees.dot(Xp, Xp))
-        new_fit = trees.add(state.fit, trees.multiply(Fit(state.direction, Xp), alpha))
-        gradient = trees.add(design.backward(trees.subtract(b, new_fit.fitted)), source)
-        norm_sq, size = trees.dot(gradient, gradient), trees.largest(gradient)
-        direction = trees.add(gradient, trees.multiply(state.direction, norm_sq / state.norm_sq))
-        best = jnp.fmin(state.best, size)
-        return _State(state.steps + 1, new_fit, direction, norm_sq, size, best)
+        x = state.x + alpha * state.p
+        Xx = state.Xx + alpha * Xp
+        s = Vector(design.backward((Vector(b) - Xx).tree)) + Vector(source)
+        norm_sq, size = trees.dot(s, s), trees.largest(s)
+        p = s + (norm_sq / state.norm_sq) * state.p
+        return _Iteration(state.steps + 1, x, Xx, p, norm_sq, size, jnp.fmin(state.best, size))
 
-    def should_continue(state: _State) -> jax.Array:
+    def should_continue(state: _Iteration) -> jax.Array:
         # Convergence is measured in the max norm, so that every single column has to be fitted.
         is_stuck = (state.best < _SLACK * limits.rtol) & (state.size > _DIVERGED * state.best)
         return (state.size > limits.rtol) & (state.steps <= limits.maxiter) & ~is_stuck
 
     # The direction starts at zero, so the first step only computes the gradient.
     one = jnp.ones((), trees.real_dtype(b))
-    start = _State(jnp.int32(0), trees.zeros(Fit(source, b)), trees.zeros(source), one, one, one)
+    zero = Vector(trees.zeros(source))
+    start = _Iteration(jnp.int32(0), zero, Vector(trees.zeros(b)), zero, one, one, one)
     end = lax.while_loop(should_continue, step, start)
     message = (
         f"The result is NaN because `leverage`'s solve did not converge to rtol={limits.rtol:.2g} "
@@ -144,4 +154,5 @@ def _iterate(limits: Limits, design: Design, b: PyTree, source: PyTree) -> Fit:
         f"are nearly constant, raise `maxiter` or `rtol`, add a `ridge`, or {X64_ADVICE}. "
         "With `m` at least the number of coefficients, no solve is needed."
     )
-    return failures.nan_unless(end.size <= _SLACK * limits.rtol, end.fit, message)
+    has_converged = end.size <= _SLACK * limits.rtol
+    return failures.nan_unless(has_converged, Fit(end.x.tree, end.Xx.tree), message)

@@ -12,6 +12,7 @@ from jax import lax
 
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._tracing.program import trace
 from jaxdiag._tracing.xla import backends
 from jaxdiag._tracing.xla.backends import Backend
@@ -36,7 +37,9 @@ class Loop:
         mesh: jax.sharding.Mesh | None = None,
     ) -> None:
         """With a `mesh`, its devices share the indices. The loop must run inside `shard_map`."""
-        self.backend, self._accelerator, self.mesh = cpu, accelerator or cpu, mesh
+        self.backend = cpu
+        self._accelerator = accelerator or cpu
+        self.mesh = mesh
 
     def mean(self, term: OfIndex, count: int) -> PyTree:
         return trees.divide(self.sum(term, count), count)
@@ -46,8 +49,10 @@ class Loop:
 
         `disjoint` promises that no entry is nonzero in two terms, so that nothing is rounded.
         """
-        total = self.per_backend(lambda loop: loop._own_sum(term, count, start, disjoint), count)
-        return total if self.mesh is None else lax.psum(total, self.mesh.axis_names)
+        total = self.per_backend(lambda loop: loop._local_sum(term, count, start, disjoint), count)
+        if self.mesh is None:
+            return total
+        return lax.psum(total, self.mesh.axis_names)
 
     def map(self, term: OfIndex, count: int, start: Any = 0) -> PyTree:
         """`term(i)` for `count` indices from `start`, stacked along a new first axis."""
@@ -62,52 +67,64 @@ class Loop:
 
         The choice is made when the program is lowered.
         """
-        both = (
-            backend._replace(chunk_size=max(min(backend.chunk_size, count), 1))
-            for backend in (self.backend, self._accelerator)
-        )
-        return backends.on_backend(lambda backend: fn(Loop(backend, mesh=self.mesh)), *both)
+        cpu, accelerator = self._resized(lambda size: max(min(size, count), 1))
+
+        def on_backend(backend: Backend) -> PyTree:
+            return fn(Loop(backend, mesh=self.mesh))
+
+        return backends.on_backend(on_backend, cpu, accelerator)
 
     def local(self, resize: Callable[[int], int] = lambda size: size) -> "Loop":
         """The same loop on one device, with `resize` applied to its chunk size."""
-        both = self.backend, self._accelerator
-        return Loop(*(b._replace(chunk_size=resize(b.chunk_size)) for b in both))  # type: ignore[arg-type]
+        cpu, accelerator = self._resized(resize)
+        return Loop(cpu, accelerator)
 
-    def _own_sum(self, term: OfIndex, count: int, start: Any, disjoint: bool) -> PyTree:
-        """This device's part of the sum."""
+    def _resized(self, resize: Callable[[int], int]) -> tuple[Backend, Backend]:
+        cpu, accelerator = self.backend, self._accelerator
+        return (
+            cpu._replace(chunk_size=resize(cpu.chunk_size)),
+            accelerator._replace(chunk_size=resize(accelerator.chunk_size)),
+        )
+
+    def _local_sum(self, term: OfIndex, count: int, start: Any, disjoint: bool) -> PyTree:
+        """This device's part of the sum: an equal share, and perhaps one of the last indices."""
         if self.mesh is None:
             return _chunked_sum(self.backend, term, count, start, disjoint)
         device = lax.axis_index(self.mesh.axis_names)
         share, leftover = divmod(count, self.mesh.size)
         total = _chunked_sum(self.backend, term, share, start + device * share, disjoint)
-        if not leftover:
+        if leftover == 0:
             return total
         index = start + count - leftover + device
         return lax.cond(device < leftover, lambda: trees.add(total, term(index)), lambda: total)
 
     def _map(self, fn: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
+        """The items are dealt to the devices in turn, and every device gets all results."""
         if self.mesh is None:
             return _chunked_map(self.backend, fn, items)
-        # The items are dealt to the devices in turn.
-        device, stride = lax.axis_index(self.mesh.axis_names), self.mesh.size
-        share, leftover = divmod(count := stacks.width(items), stride)
+        device, num_devices = lax.axis_index(self.mesh.axis_names), self.mesh.size
+        count = stacks.width(items)
+        full_turns, leftover = divmod(count, num_devices)
 
-        def turns(first: int, stop: int) -> PyTree:
-            own = trees.take(items, device + stride * jnp.arange(first, stop, dtype=jnp.int32))
-            return _chunked_map(self.backend, fn, own)
+        def results_of_turns(first: int, stop: int) -> PyTree:
+            indices = device + num_devices * jnp.arange(first, stop, dtype=jnp.int32)
+            return _chunked_map(self.backend, fn, trees.take(items, indices))
 
-        parts = [turns(0, share)] if share else []
-        if leftover:
-            last = jax.jit(lambda: turns(share, share + 1))
-            parts.append(lax.cond(device < leftover, last, lambda: trees.zeros(last.eval_shape())))
-        own = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
-        dealt = lax.all_gather(own, self.mesh.axis_names, axis=1)
-        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], dealt)
+        parts = []
+        if full_turns > 0:
+            parts.append(results_of_turns(0, full_turns))
+        if leftover > 0:
+            # A device with no item in the last turn takes no product, and gives zeros.
+            last_turn = jax.jit(lambda: results_of_turns(full_turns, full_turns + 1))
+            specs = last_turn.eval_shape()
+            parts.append(lax.cond(device < leftover, last_turn, lambda: trees.zeros(specs)))
+        by_turn_and_device = lax.all_gather(stacks.join(*parts), self.mesh.axis_names, axis=1)
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], by_turn_and_device)
 
 
 def _chunked_sum(backend: Backend, term: OfIndex, count: int, start: Any, disjoint: bool) -> PyTree:
-    size = even_chunk_size(count, backend.chunk_size)
-    steps, leftover = divmod(count, size)
+    chunk_size = even_chunk_size(count, backend.chunk_size)
+    num_chunks, leftover = divmod(count, chunk_size)
     start = jnp.asarray(start, jnp.int32)
 
     def sum_of(size: int, first: jax.Array) -> PyTree:
@@ -117,29 +134,42 @@ def _chunked_sum(backend: Backend, term: OfIndex, count: int, start: Any, disjoi
         return jax.tree.map(backend.sum_chunk, terms)
 
     # A gradient draws each full chunk's probes again from the key. It stores only the leftover's.
-    chunk = jax.jit(jax.checkpoint(lambda first: sum_of(size, first), prevent_cse=False))
-    if steps == 1 and not leftover:
+    chunk = jax.jit(jax.checkpoint(lambda first: sum_of(chunk_size, first), prevent_cse=False))
+    if num_chunks == 1 and leftover == 0:
         return chunk(start)
-    zero = trees.zeros(chunk.eval_shape(start))
-    is_compensated = steps > _LONGEST_PLAIN_SUM and not disjoint
 
-    def add_chunk(carry: PyTree, _: None) -> tuple[PyTree, None]:
+    zero = Vector(trees.zeros(chunk.eval_shape(start)))
+    total = zero
+    if leftover > 0:
+        total = Vector(sum_of(leftover, start + num_chunks * chunk_size))
+
+    def add(carry: tuple[jax.Array, Vector], _: None) -> tuple[Any, None]:
+        first, total = carry
+        return (first + chunk_size, total + Vector(chunk(first))), None
+
+    def add_compensated(carry: tuple[jax.Array, Vector, Vector], _: None) -> tuple[Any, None]:
+        # `excess` is what the last addition added beyond its increment, by rounding.
         first, total, excess = carry
-        increment = trees.subtract(chunk(first), excess) if is_compensated else chunk(first)
-        updated = trees.add(total, increment)
-        if is_compensated:
-            excess = lax.stop_gradient(trees.subtract(trees.subtract(updated, total), increment))
-        return (first + size, updated, excess), None
+        increment = Vector(chunk(first)) - excess
+        new_total = total + increment
+        excess = lax.stop_gradient((new_total - total) - increment)
+        return (first + chunk_size, new_total, excess), None
 
-    total = sum_of(leftover, start + steps * size) if leftover else zero
-    return lax.scan(add_chunk, (start, total, zero if is_compensated else None), length=steps)[0][1]
+    if disjoint or num_chunks <= _LONGEST_PLAIN_SUM:
+        (_, total), _ = lax.scan(add, (start, total), length=num_chunks)
+    else:
+        (_, total, _), _ = lax.scan(add_compensated, (start, total, zero), length=num_chunks)
+    return total.tree
 
 
 def _chunked_map(backend: Backend, fn: Callable[[PyTree], PyTree], items: PyTree) -> PyTree:
-    if (count := stacks.width(items)) == 1:
+    count = stacks.width(items)
+    if count == 1:
         return stacks.repeat(fn(trees.take(items, 0)), 1)
-    size = even_chunk_size(count, backend.chunk_size)
-    return lax.map(fn, items) if size == 1 else vmap(fn, items, size)
+    chunk_size = even_chunk_size(count, backend.chunk_size)
+    if chunk_size == 1:
+        return lax.map(fn, items)
+    return vmap(fn, items, chunk_size)
 
 
 def vmap(fn: Callable[[PyTree], PyTree], items: PyTree, chunk_size: int | None = None) -> PyTree:
@@ -167,4 +197,7 @@ def even_chunk_size(count: int, largest: int) -> int:
     largest = max(min(largest, count), 1)
     if largest <= _VECTOR_WIDTH:
         return largest
-    return next((s for s in range(largest, largest // 2, -1) if count % s == 0), largest)
+    for size in range(largest, largest // 2, -1):
+        if count % size == 0:
+            return size
+    return largest

@@ -68,18 +68,20 @@ def draw(probes: Probes, key: jax.Array, like: PyTree, shards: int = 1) -> PyTre
     `shards` is into how many parts automatic axes may split it. It does not change the values.
     """
     specs, treedef = trees.flatten(like)
-    splits = [
-        jax.typeof(spec).sharding.mesh.size if sharding.is_explicit(spec) else shards
-        for spec in specs
-    ]
+
+    def num_parts(spec: jax.ShapeDtypeStruct) -> int:
+        if sharding.is_explicit(spec):
+            return jax.typeof(spec).sharding.mesh.size
+        return shards
+
+    parts = [num_parts(spec) for spec in specs]
 
     def make(key: jax.Array) -> list[jax.Array]:
         if probes == "rademacher":
-            leaves = rademacher.draw(key, [spec.shape for spec in specs], splits)
+            leaves = rademacher.draw(key, [spec.shape for spec in specs], parts)
         else:
-            sample = _NAMED_SAMPLES[probes] if isinstance(probes, str) else probes
             keys = jax.random.split(key, len(specs))
-            leaves = [_checked(sample, keys[i], spec) for i, spec in enumerate(specs)]
+            leaves = [_draw_leaf(probes, keys[i], spec) for i, spec in enumerate(specs)]
         return [leaf.astype(spec.dtype) for leaf, spec in zip(leaves, specs, strict=True)]
 
     return treedef.unflatten(sharding.born_like(make, specs, key))
@@ -101,8 +103,10 @@ def _uniform(key: jax.Array, shape: tuple[int, ...], dtype: Any) -> jax.Array:
 _NAMED_SAMPLES: dict[str, Sample] = {"gaussian": _gaussian, "uniform": _uniform}
 
 
-def _checked(sample: Sample, key: jax.Array, spec: jax.ShapeDtypeStruct) -> jax.Array:
-    leaf = jnp.asarray(sample(key, spec.shape, spec.dtype))
+def _draw_leaf(probes: Probes, key: jax.Array, spec: jax.ShapeDtypeStruct) -> jax.Array:
+    if isinstance(probes, str):
+        return _NAMED_SAMPLES[probes](key, spec.shape, spec.dtype)
+    leaf = jnp.asarray(probes(key, spec.shape, spec.dtype))
     if leaf.shape != spec.shape or (trees.is_complex(leaf) and not trees.is_complex(spec)):
         raise ValueError(
             f"`probes` returned {leaf.dtype}{list(leaf.shape)} when asked for "

@@ -24,26 +24,36 @@ _BLOCK = 16
 
 def draw(key: jax.Array, shapes: Sequence[Shape], shards: Sequence[int]) -> list[jax.Array]:
     """Signs of each shape. A leaf's `shards` changes how they are computed, not their values."""
-    packed = [_packed_shape(shape or (1,)) for shape in shapes]
-    pool_size = sum(size for size in map(math.prod, packed) if size < _POOLED_WORDS)
-    pool, used = _words(key, trees.positions((-(-pool_size // _BLOCK) * _BLOCK,))), 0
+    # A scalar is drawn as a vector of one entry.
+    array_shapes = [shape or (1,) for shape in shapes]
+    word_counts = [math.prod(_packed_shape(shape)) for shape in array_shapes]
+    pool_size = sum(count for count in word_counts if count < _POOLED_WORDS)
+    pool = _words(key, trees.positions((math.ceil(pool_size / _BLOCK) * _BLOCK,)))
+
     leaves = []
-    for index, (shape, words_shape, parts) in enumerate(zip(shapes, packed, shards, strict=True)):
-        full, size = shape or (1,), math.prod(words_shape)
-        is_pooled = size < _POOLED_WORDS
-        # Counted down, since fold_in(key, i) is made of the very bits of the pool's word i.
-        own_key, first = (
-            (key, used) if is_pooled else (jax.random.fold_in(key, np.uint32(2**32 - 1 - index)), 0)
-        )
-        if parts > 1 and (is_pooled or full[_packed_axis(full)] % (_WORD * parts)):
-            leaf = _entry_by_entry(own_key, first, full)
-        elif is_pooled:
-            leaf = _unpack(pool[used : used + size].reshape(words_shape), full)
+    position = 0
+    for index, shape in enumerate(array_shapes):
+        if word_counts[index] >= _POOLED_WORDS:
+            leaf = _large_leaf(key, index, shape, shards[index])
         else:
-            leaf = _unpack(_words(own_key, trees.positions(words_shape)), full)
-        leaves.append(leaf.reshape(shape))
-        used += size * is_pooled
+            if shards[index] > 1:
+                leaf = _entry_by_entry(key, position, shape)
+            else:
+                words = pool[position : position + word_counts[index]]
+                leaf = _unpack(words.reshape(_packed_shape(shape)), shape)
+            position += word_counts[index]
+        leaves.append(leaf.reshape(shapes[index]))
     return leaves
+
+
+def _large_leaf(key: jax.Array, index: int, shape: Shape, shards: int) -> jax.Array:
+    """The signs of leaf `index`, from a key of its own."""
+    # Counted down, since fold_in(key, i) is made of the very bits of the pool's word i.
+    leaf_key = jax.random.fold_in(key, np.uint32(2**32 - 1 - index))
+    splits_a_word = shards > 1 and shape[_packed_axis(shape)] % (_WORD * shards) != 0
+    if splits_a_word:
+        return _entry_by_entry(leaf_key, 0, shape)
+    return _unpack(_words(leaf_key, trees.positions(_packed_shape(shape))), shape)
 
 
 def _words(key: jax.Array, counters: jax.Array) -> jax.Array:
@@ -64,7 +74,7 @@ def _packed_axis(shape: Shape) -> int:
 
 def _packed_shape(shape: Shape) -> Shape:
     axis = _packed_axis(shape)
-    return *shape[:axis], -(-shape[axis] // _WORD), *shape[axis + 1 :]
+    return *shape[:axis], math.ceil(shape[axis] / _WORD), *shape[axis + 1 :]
 
 
 def _unpack(words: jax.Array, shape: Shape) -> jax.Array:
@@ -83,7 +93,9 @@ def _entry_by_entry(key: jax.Array, first: int, shape: Shape) -> jax.Array:
     axis, counters = _packed_axis(shape), jnp.zeros(shape, jnp.uint32)
     for other, length in enumerate(_packed_shape(shape)):
         along = lax.broadcasted_iota(jnp.uint32, shape, other)
-        counters = counters * length + (along // _WORD if other == axis else along)
+        if other == axis:
+            along = along // _WORD
+        counters = counters * length + along
     shifts = lax.broadcasted_iota(jnp.uint32, shape, axis) % _WORD
     return _top_bit(_words(key, counters + first) << shifts)
 

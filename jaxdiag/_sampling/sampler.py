@@ -42,24 +42,39 @@ class Sampler(Loop):
         mesh: jax.sharding.Mesh | None,
         first: Any = 0,
     ) -> None:
-        cpu, accelerator = (
-            backend._replace(chunk_size=chunk_size or backend.chunk_size)
-            for backend in backends.for_probes(staging.traffic(product.code))
-        )
+        cpu, accelerator = backends.for_probes(staging.traffic(product.code))
+        if chunk_size is not None:
+            cpu = cpu._replace(chunk_size=chunk_size)
+            accelerator = accelerator._replace(chunk_size=chunk_size)
         super().__init__(cpu, accelerator, mesh)
-        (self.like,), self.result_specs = product.argument_specs, product.result_specs
-        self.key: Any = None if key is None else probes.root_key(key)
-        self.reduction, self.has_adjoint = reduction, adjoint is not None
+
+        (self.like,) = product.argument_specs
+        self.result_specs = product.result_specs
+        self.reduction = reduction
+        self.key: Any = None
+        if key is not None:
+            self.key = probes.root_key(key)
+
+        self.has_adjoint = adjoint is not None
         self.is_symmetric = adjoint is product
         self.matvec = _staged(product)
-        self.rmatvec = self.matvec if adjoint is None or self.is_symmetric else _staged(adjoint)
-        self._distribution, self._chunk_size, self._first = distribution, chunk_size, first
+        if adjoint is None or self.is_symmetric:
+            self.rmatvec = self.matvec
+        else:
+            self.rmatvec = _staged(adjoint)
+
+        self._distribution = distribution
+        self._chunk_size = chunk_size
+        self._first = first
 
     def probe(self, index: Any) -> PyTree:
         key = probes.stream(self.key, self._first + index)
         if isinstance(self._distribution, Program):
             return self._distribution(key)
-        shards = 1 if self.mesh else sharding.most_shards((self.like, self.result_specs))
+        if self.mesh is not None:
+            # The devices take turns with the probes, so each holds whole ones.
+            return probes.draw(self._distribution, key, self.like)
+        shards = sharding.most_shards((self.like, self.result_specs))
         return probes.draw(self._distribution, key, self.like, shards)
 
     def probes(self, first: Any, count: int) -> Stack:
@@ -73,25 +88,37 @@ class Sampler(Loop):
 
     def matmat(self, vectors: Stack, product: Matvec | None = None) -> Stack:
         """`matvec`, or another `product` of the same cost, of each column."""
-        return self.map_over(lambda v: materialize((product or self.matvec)(v)), vectors)
+        multiply = product or self.matvec
+        return self.map_over(lambda vector: materialize(multiply(vector)), vectors)
 
     def of(self, product: Program, first: Any = 0, *, symmetric: bool = False) -> "Sampler":
         """The sampler for another matrix, such as a factor, with its probes from `first` on."""
-        settings = self.key, self._distribution, self.reduction, self._chunk_size, self.mesh
-        return Sampler(product, product if symmetric else None, *settings, self._first + first)
+        return Sampler(
+            product,
+            adjoint=product if symmetric else None,
+            key=self.key,
+            distribution=self._distribution,
+            reduction=self.reduction,
+            chunk_size=self._chunk_size,
+            mesh=self.mesh,
+            first=self._first + first,
+        )
 
     @property
     def reported_specs(self) -> PyTree:
         """The types of what the user gets: the diagonal, or its reduction."""
-        return self.reduction.result_specs if self.reduction else self.result_specs
+        if self.reduction is None:
+            return self.result_specs
+        return self.reduction.result_specs
 
 
 def _staged(program: Program) -> Matvec:
-    product, (like,) = staging.stage(program), program.argument_specs
+    """The product, for a vector of any dtype and sharding, with a result in at least float32."""
+    product = staging.stage(program)
+    (like,) = program.argument_specs
 
     def matvec(vector: PyTree) -> PyTree:
-        return trees.widen(
-            product(jax.tree.map(trees.conform, trees.cast_like(vector, like), like))
-        )
+        vector = jax.tree.map(trees.conform, trees.cast_like(vector, like), like)
+        return trees.widen(product(vector))
 
     return matvec

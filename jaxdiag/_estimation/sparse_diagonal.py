@@ -62,7 +62,10 @@ def diag_sparse(
         product = linearizing.without_derivative(_NO_DERIVATIVE, product)
     estimate, is_linear = compiling.call(_recover, product, guess, key, budget=budget)
     if not trees.is_traced(estimate) and not estimate.converged:
-        failures.warn(_unconfirmed(budget) if is_linear else _NOT_LINEAR)
+        if is_linear:
+            failures.warn(_unconfirmed(budget))
+        else:
+            failures.warn(_NOT_LINEAR)
     return estimate
 
 
@@ -83,10 +86,10 @@ def _unconfirmed(budget: int) -> str:
 def _recover(
     product: Program, guess: Guess | None, key: jax.Array, *, budget: int
 ) -> tuple[Estimate, jax.Array]:
-    found = recover(product, guess, key, budget=budget)
+    recovered = recover(product, guess, key, budget=budget)
     # 0, or NaN where the entry is.
-    stderr = jax.tree.map(lambda leaf: 0 * abs(leaf), found.diagonal)
-    summary = summarize(found.diagonal, stderr, found.num_products, variance_dof=jnp.inf)
+    stderr = jax.tree.map(lambda leaf: 0 * abs(leaf), recovered.diagonal)
+    summary = summarize(recovered.diagonal, stderr, recovered.num_products, variance_dof=jnp.inf)
     summary = summary._replace(is_exact=True)
     specs = product.result_specs
-    return from_summary(with_rounding(summary, specs), specs, run_ids_of(key)), found.is_linear
+    return from_summary(with_rounding(summary, specs), specs, run_ids_of(key)), recovered.is_linear
