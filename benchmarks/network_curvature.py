@@ -1,26 +1,49 @@
-"""The network diagonals on trained Flax models: error, time and compile time."""
+"""The diagonals of a model and a loss, on Flax networks: error, time and compile time."""
 
-import argparse
 import functools
-import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import real_networks
-import timing
-from jax.flatten_util import ravel_pytree
-from matfree import stochtrace
-from models import digits, networks
+from common import errors, models, peers, tables, timing
+from common.examples import digits, networks
 
 import jaxdiag as jd
 
 BATCH = 64
 MOST_FOR_EXACT = 30_000
 LOSS = jd.losses.softmax_cross_entropy
+
+# Models that are trained on the digits
+
+TRAINED = networks.MODELS | {"wide MLP": networks.MLP(512), "six blocks": networks.Transformer(6)}
+
+
+def trained_with_batch(model: Any) -> tuple[Any, jax.Array, jax.Array]:
+    x, y = digits.load()
+    return networks.train(model, x, y), x[:BATCH], y[:BATCH]
+
+
+def loss_of(model_fn: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
+    return lambda params, x, y: LOSS(model_fn(params, x), y)
+
+
+class Sampled(NamedTuple):
+    """A random estimator, compiled, with its root-mean-square relative error."""
+
+    run: Callable[[], Any]
+    error: float
+    compile_seconds: float
+
+
+def sampled(fn: Callable[..., Any], data: tuple, truth: Any, runs: int) -> Sampled:
+    keys = errors.keys(runs)
+    compiled, seconds = timing.timed(lambda: jax.jit(fn).lower(keys[0], *data).compile())
+    error = errors.rms([errors.relative_error(compiled(key, *data), truth) for key in keys])
+    return Sampled(lambda: compiled(keys[0], *data), error, seconds)
 
 
 def squared_gradients(model: Any, params: Any, x: jax.Array, y: jax.Array) -> Any:
@@ -34,135 +57,163 @@ def squared_gradients(model: Any, params: Any, x: jax.Array, y: jax.Array) -> An
     return jax.tree.map(lambda g: jnp.sum(g**2, (0, 1)) / len(x), jax.vmap(one_example)(x))
 
 
-def hutchinson(model: Any, m: int, key: jax.Array, params: Any, x: jax.Array, y: jax.Array) -> Any:
-    product = jax.linearize(jax.grad(lambda p: LOSS(model.apply(p, x), y)), params)[1]
-    sampler = stochtrace.sampler_signs(params, num=m)
-    return stochtrace.estimator_monte_carlo(stochtrace.monte_carlo_diagonal(), sampler)(
-        product, key
-    )
-
-
-class Sampled:
-    """A random estimator, compiled, with its root-mean-square relative error."""
-
-    def __init__(self, fn: Callable[..., Any], data: tuple, truth: Any, runs: int) -> None:
-        keys, began = list(jax.random.split(jax.random.key(0), runs)), time.perf_counter()
-        compiled = jax.jit(fn).lower(keys[0], *data).compile()
-        self.compile_seconds = time.perf_counter() - began
-        self.run = lambda: compiled(keys[0], *data)
-        errors = [relative_error(compiled(key, *data), truth) for key in keys]
-        self.error = float(np.sqrt(np.mean(np.square(errors))))
-
-
-def relative_error(found: Any, truth: Any) -> float:
-    return float(
-        jnp.linalg.norm(ravel_pytree(found)[0] - ravel_pytree(truth)[0]) / optax.tree.norm(truth)
-    )
-
-
-def gauss_newton_row(model: Any, data: tuple, runs: int) -> list[str]:
-    rivals = jd.exact_ggn_diag(model.apply, LOSS), functools.partial(squared_gradients, model)
-    compiled = {fn: timing.compile_for(fn, *data) for fn in rivals}
-    ours, theirs = timing.race(compiled, 10).values()
-    exact, truth = (run() for run in compiled.values())
-    assert relative_error(exact, truth) < 1e-4
-    sampled = Sampled(jd.ggn_diag(model.apply, LOSS, 64), data, truth, runs)
-    memory = [f"{timing.temporary_mib(fn, *data):.0f} MiB" for fn in rivals]
-    times = timing.ms(ours), timing.ms(theirs), f"{theirs / ours:.1f}×"
-    return [f"{sampled.error:.3f}", *times, *memory]
-
-
-def hessian_rows(model: Any, data: tuple, budgets: list[int], runs: int) -> list[list[str]]:
-    if optax.tree.size(data[0]) <= MOST_FOR_EXACT:
-        truth = jd.diag_exact(jd.operators.hessian(networks.loss_of(model), *data))
-    else:
-        # The reference's own noise counts against both rivals.
-        truth = jd.model_hessian_diag(model.apply, LOSS, 2048)(jax.random.key(1), *data)
-    rows = []
-    for m in budgets:
-        ours = Sampled(jd.model_hessian_diag(model.apply, LOSS, m), data, truth, runs)
-        theirs = Sampled(functools.partial(hutchinson, model, m), data, truth, runs)
-        times = list(timing.race({"ours": ours.run, "theirs": theirs.run}, 5).values())
-        gain = theirs.error / ours.error * (times[1] / times[0]) ** 0.5
-        cells = [
-            f"{e.error:.2g} in {timing.ms(t)}" for e, t in zip((ours, theirs), times, strict=True)
-        ]
-        compiling = [f"{rival.compile_seconds:.0f} s" for rival in (ours, theirs)]
-        rows.append([str(m), *cells, "exact" if ours.error < 1e-5 else f"{gain:.0f}×", *compiling])
-    return rows
-
-
-def shaped_row(problem: real_networks.Problem, with_hessian: bool) -> list[str]:
-    """Times, and processor times to trace and compile, in units of the gradient's."""
-    model_fn, *data = problem
+def gauss_newton_cells(model: Any, runs: int) -> list[str]:
+    data = trained_with_batch(model)
     rivals = {
-        "gradient": jax.grad(lambda p, x, y: LOSS(model_fn(p, x), y)),
+        "ours": jd.exact_ggn_diag(model.apply, LOSS),
+        "squaring": functools.partial(squared_gradients, model),
+    }
+    compiled = {name: timing.compile_for(fn, *data) for name, fn in rivals.items()}
+    ours, theirs = timing.race(compiled, 10).values()
+    truth = compiled["squaring"]()
+    assert errors.relative_error(compiled["ours"](), truth) < 1e-4
+    error = sampled(jd.ggn_diag(model.apply, LOSS, 64), data, truth, runs).error
+    memory = [f"{timing.temporary_mib(fn, *data):.0f} MiB" for fn in rivals.values()]
+    return [f"{error:.3f}", tables.ms(ours), tables.ms(theirs), f"{theirs / ours:.1f}×", *memory]
+
+
+def gauss_newton(rows: Sequence[str], *, runs: int = 48) -> None:
+    """The Gauss-Newton diagonal of trained models, beside squaring every example's gradients."""
+    times = "`exact_ggn_diag`", "squaring", "faster by"
+    tables.print_header("model", "`ggn_diag`'s error", *times, "our temporaries", "squaring's")
+    for name in tables.chosen(TRAINED, rows):
+        tables.print_row(name, *gauss_newton_cells(TRAINED[name], runs))
+
+
+def true_hessian_diagonal(model: Any, data: tuple) -> Any:
+    if optax.tree.size(data[0]) <= MOST_FOR_EXACT:
+        return jd.diag_exact(jd.operators.hessian(networks.loss_of(model), *data))
+    # The reference's own noise counts against both rivals.
+    return jd.model_hessian_diag(model.apply, LOSS, 2048)(jax.random.key(1), *data)
+
+
+def hessian_cells(model: Any, data: tuple, truth: Any, m: int, runs: int) -> list[str]:
+    matfree = functools.partial(peers.matfree_on_hessian, loss_of(model.apply), m)
+    ours = sampled(jd.model_hessian_diag(model.apply, LOSS, m), data, truth, runs)
+    theirs = sampled(matfree, data, truth, runs)
+    our_time, their_time = timing.race({"ours": ours.run, "theirs": theirs.run}, 5).values()
+    gain = "exact"
+    if ours.error >= 1e-5:
+        gain = f"{theirs.error / ours.error * (their_time / our_time) ** 0.5:.0f}×"
+    return [
+        f"{ours.error:.2g} in {tables.ms(our_time)}",
+        f"{theirs.error:.2g} in {tables.ms(their_time)}",
+        gain,
+        f"{ours.compile_seconds:.0f} s",
+        f"{theirs.compile_seconds:.0f} s",
+    ]
+
+
+def hessian(rows: Sequence[str], *, budgets: Sequence[int] = (64,), runs: int = 12) -> None:
+    """`model_hessian_diag` of trained models, beside matfree's Hutchinson."""
+    rivals = "`model_hessian_diag`", "matfree", "at equal time"
+    tables.print_header("model", "m", *rivals, "our compilation", "matfree's")
+    for name in tables.chosen(TRAINED, rows):
+        data = trained_with_batch(TRAINED[name])
+        truth = true_hessian_diagonal(TRAINED[name], data)
+        for m in budgets:
+            tables.print_row(name, m, *hessian_cells(TRAINED[name], data, truth, m, runs))
+
+
+# Models of real shapes, each with the shape of its batch and its number of classes
+
+REAL_SHAPES = {
+    "small CNN": (networks.CNN(), (BATCH, 64), 10),
+    "3C3D": (models.ThreeConvThreeDense(), (32, 32, 32, 3), 10),
+    "4 blocks": (models.Transformer(), (16, 32), 4),
+    "4 blocks in a `scan`": (models.Transformer(4, is_scanned=True), (16, 32), 4),
+    "12 blocks in a `scan`": (models.Transformer(12, is_scanned=True), (16, 32), 4),
+}
+
+
+def real_shape_cells(network: models.Network, with_hessian: bool) -> list[str]:
+    model_fn, *data = network
+    rivals = {
+        "gradient": jax.grad(loss_of(model_fn)),
         "Fisher": jd.empirical_fisher_diag(model_fn, LOSS),
         "exact": jd.exact_ggn_diag(model_fn, LOSS),
     }
-    seconds = timing.race({n: timing.compile_for(fn, *data) for n, fn in rivals.items()}, 5)
-    cells = [
-        timing.ms(unit := seconds.pop("gradient")),
-        *(f"{t / unit:.1f}" for t in seconds.values()),
-    ]
-    slow = [rivals["gradient"], rivals["Fisher"]]
+    compiled = {name: timing.compile_for(fn, *data) for name, fn in rivals.items()}
+    gradient, *others = timing.race(compiled, 5).values()
+    running = [tables.ms(gradient), *(f"{seconds / gradient:.1f}" for seconds in others)]
+
+    to_compile = [rivals["gradient"], rivals["Fisher"]]
     if with_hessian:
-        slow.append(functools.partial(jd.model_hessian_diag(model_fn, LOSS, 16), jax.random.key(0)))
-    unit, *others = (timing.compile_seconds(fn, *data) for fn in slow)
-    return [*cells, f"{unit:.1f} s", *(f"{t / unit:.1f}" for t in others)]
+        estimate = jd.model_hessian_diag(model_fn, LOSS, 16)
+        to_compile.append(functools.partial(estimate, jax.random.key(0)))
+    gradient, *others = timing.best_compile_seconds(to_compile, data, 1)
+    compiling = [f"{gradient:.1f} s", *(f"{seconds / gradient:.1f}" for seconds in others)]
+    return running + compiling
 
 
-def print_real_shapes() -> None:
-    timing.print_header(
-        "model", "gradient", "Fisher", "exact", "compiling it", "Fisher", "`model_hessian_diag`"
-    )
-    text = (16, 32), 4
-    for name, model, shape, classes in (
-        ("small CNN", networks.CNN(), (BATCH, 64), 10),
-        ("3C3D", real_networks.ThreeConvThreeDense(), (32, 32, 32, 3), 10),
-        ("4 blocks", real_networks.Transformer(), *text),
-        ("4 blocks in a `scan`", real_networks.Transformer(4, True), *text),
-        ("12 blocks in a `scan`", real_networks.Transformer(12, True), *text),
-    ):
-        problem = real_networks.problem(model, shape, classes)
-        timing.print_row([name, *shaped_row(problem, "blocks" in name)])
+def real_shapes(rows: Sequence[str]) -> None:
+    """Times, and processor times to trace and compile, in units of the gradient's."""
+    running = "a gradient", "Fisher", "exact Gauss-Newton"
+    compiling = "compiling a gradient", "the Fisher", "`model_hessian_diag`"
+    tables.print_header("model", *running, *compiling)
+    for name in tables.chosen(REAL_SHAPES, rows):
+        network = models.with_random_data(*REAL_SHAPES[name])
+        tables.print_row(name, *real_shape_cells(network, with_hessian="blocks" in name))
 
 
-def main() -> None:
-    models = networks.MODELS | {
-        "wide MLP": networks.MLP(512),
-        "six blocks": networks.Transformer(6),
+BESIDE_BACKPACK = {"MLP": (models.MLP(), (128, 784)), "3C3D": REAL_SHAPES["3C3D"]}
+
+
+def print_beside_backpack(name: str, runs: int) -> None:
+    from common import torch_peer
+
+    network = models.with_random_data(*BESIDE_BACKPACK[name])
+    model_fn, *data = network
+    theirs = torch_peer.peer(torch_peer.LAYERS[name](), network)
+    sample = jax.jit(jd.ggn_diag(model_fn, LOSS, 1, per_example=True))
+    ours = {
+        "Fisher": timing.compile_for(jd.empirical_fisher_diag(model_fn, LOSS), *data),
+        "exact Gauss-Newton": timing.compile_for(jd.exact_ggn_diag(model_fn, LOSS), *data),
+        "one sample": timing.compile_for(sample, jax.random.key(0), *data),
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("models", nargs="*", default=list(models))
-    parser.add_argument("--budgets", type=int, nargs="+", default=[64])
-    parser.add_argument("--runs", type=int, default=12)
-    parser.add_argument("--real", action="store_true", help="time models of real shapes instead")
-    options = parser.parse_args()
-    if options.real:
-        return print_real_shapes()
-    x, y = digits.load()
-    data = {n: (networks.train(models[n], x, y), x[:BATCH], y[:BATCH]) for n in options.models}
 
-    timing.print_header(
-        *("model", "`ggn_diag`'s error", "`exact_ggn_diag`", "squaring", "faster by"),
-        *("our temporaries", "squaring's"),
-    )
-    for name in options.models:
-        timing.print_row([name, *gauss_newton_row(models[name], data[name], 4 * options.runs)])
-    timing.print_header(
-        "model",
-        "m",
-        "`model_hessian_diag`",
-        "matfree",
-        "at equal time",
-        "our compilation",
-        "matfree's",
-    )
-    for name in options.models:
-        for row in hessian_rows(models[name], data[name], options.budgets, options.runs):
-            timing.print_row([name, *row])
+    def our_vector(diagonal: Any) -> np.ndarray:
+        return errors.flat(torch_peer.in_torch_layout(diagonal))
 
+    def their_vector(work: str) -> np.ndarray:
+        return np.concatenate([np.ravel(tensor) for tensor in theirs(work)])
+
+    fisher, truth = our_vector(ours["Fisher"]()), our_vector(ours["exact Gauss-Newton"]())
+    assert errors.relative_error(len(network.x) * their_vector("Fisher"), fisher) < 1e-2
+    assert errors.relative_error(their_vector("exact Gauss-Newton"), truth) < 1e-2
+    ratios = {}
+    for work, run in ours.items():
+        times = timing.race({"ours": run, "theirs": functools.partial(theirs, work)}, 5)
+        ratios[work] = times["ours"] / times["theirs"]
+        tables.print_row(name, work, *map(tables.ms, times.values()), f"{ratios[work]:.2f}")
+
+    our_errors, their_errors = [], []
+    for seed in range(runs):
+        our_sample = our_vector(sample(jax.random.key(seed), *data))
+        our_errors.append(errors.relative_error(our_sample, truth))
+        their_errors.append(errors.relative_error(their_vector("one sample"), truth))
+    our_error, their_error = errors.rms(our_errors), errors.rms(their_errors)
+    at_equal_time = our_error / their_error * ratios["one sample"] ** 0.5
+    cells = f"{our_error:.2f}", f"{their_error:.2f}", f"{at_equal_time:.2f} at equal time"
+    tables.print_row(name, "one sample's error", *cells)
+
+
+def backpack(rows: Sequence[str], *, runs: int = 8) -> None:
+    """The MLP and 3C3D beside BackPACK, on the same weights and data. It needs that extra."""
+    import torch
+
+    torch.manual_seed(0)
+    tables.print_header("model", "work", "jaxdiag", "BackPACK", "ratio")
+    for name in tables.chosen(BESIDE_BACKPACK, rows):
+        print_beside_backpack(name, runs)
+
+
+TABLES = {
+    "gauss-newton": gauss_newton,
+    "hessian": hessian,
+    "real-shapes": real_shapes,
+    "backpack": backpack,
+}
 
 if __name__ == "__main__":
-    main()
+    tables.main(__doc__, TABLES)

@@ -1,7 +1,4 @@
-"""Memory on each device as a sharded problem spreads, and the bytes exchanged under `mesh=`.
-
-Both are read from the compiled programs. On a CPU it makes eight devices of the one.
-"""
+"""How memory and communication grow with the devices. Both are read from compiled programs."""
 
 import math
 import re
@@ -9,13 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import timing
+from common import tables
 from jax import P
 from jax.sharding import AxisType
 
 import jaxdiag as jd
-
-jax.config.update("jax_num_cpu_devices", 8)
 
 WIDTH = 4096
 _COLLECTIVE = r"= (.*?) (?:all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\("
@@ -54,16 +49,23 @@ def bytes_exchanged(entry_point: Any, m: int) -> int:
     return sum(int(bits) // 8 * math.prod(map(int, re.findall(r"\d+", s))) for bits, s in arrays)
 
 
-def main() -> None:
-    timing.print_header("devices", "automatic axes", "explicit axes")
-    for devices in (n for n in (1, 2, 4, 8) if n <= jax.device_count()):
-        sizes = [mib_per_device(devices, kind) for kind in (AxisType.Auto, AxisType.Explicit)]
-        timing.print_row([str(devices), *(f"{size:.0f} MiB" for size in sizes)])
-    timing.print_header("m", "`diag_estimate`", "`diag_with_error`")
+def memory() -> None:
+    """The memory on each device as a sharded problem spreads."""
+    tables.print_header("devices", "automatic axes", "explicit axes")
+    for devices in (1, 2, 4, 8):
+        if devices <= jax.device_count():
+            sizes = [mib_per_device(devices, kind) for kind in (AxisType.Auto, AxisType.Explicit)]
+            tables.print_row(devices, *(f"{size:.0f} MiB" for size in sizes))
+
+
+def exchanges() -> None:
+    """The bytes that devices exchange under `mesh=`."""
+    tables.print_header("m", "`diag_estimate`", "`diag_with_error`")
     for m in (64, 1000, 100_000):
         counts = [bytes_exchanged(fn, m) for fn in (jd.diag_estimate, jd.diag_with_error)]
-        timing.print_row([f"{m:,}", *(f"{count:,} bytes" for count in counts)])
+        tables.print_row(f"{m:,}", *(f"{count:,} bytes" for count in counts))
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_num_cpu_devices", 8)
+    tables.main(__doc__, {"memory": memory, "exchanges": exchanges})

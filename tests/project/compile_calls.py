@@ -9,7 +9,7 @@ import sys
 import time
 
 sys.path.insert(0, str(pathlib.Path(__file__).parents[2] / "benchmarks"))
-import compilers
+from common import compilers
 
 (PLATFORM,) = sys.argv[1:]
 DEVICE = compilers.devices(PLATFORM)[0]

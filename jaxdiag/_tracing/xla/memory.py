@@ -14,7 +14,7 @@ def materialize(products: PyTree) -> PyTree:
 
     To fuse the stacking of a sketch's products, it transposes a dense matrix, which makes
     `XNysDiag` 1.5 times as slow at n = 4,000 and m = 64. Remove this when
-    `benchmarks/overheads.py` shows no such loss without it.
+    `benchmarks/speed.py error-bars` shows no such loss without it.
     """
     return lax.optimization_barrier(products)
 

@@ -1,8 +1,8 @@
-"""The dense test matrices of the accuracy benchmarks."""
+"""Dense test matrices, and those of Matrix Market files."""
 
-import argparse
 import pathlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -13,22 +13,26 @@ from sklearn.datasets import load_digits
 SIZE = 1000
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
-    result = argparse.ArgumentParser(description=description)
-    result.add_argument("paths", nargs="*", type=pathlib.Path, help="Matrix Market files to add")
-    return result
+def read(path: str) -> Any:
+    """A Matrix Market file, as a sparse array."""
+    return scipy.io.mmread(path, spmatrix=False).astype(float)
 
 
-def from_files(paths: Sequence[pathlib.Path]) -> dict[str, np.ndarray]:
+def name_of(path: str) -> str:
+    return pathlib.Path(path).stem
+
+
+def from_files(paths: Sequence[str]) -> dict[str, np.ndarray]:
     """Each file's matrix, and its inverse if it is positive definite, or else its exponential."""
-    found = {}
+    matrices = {}
     for path in paths:
-        found[path.stem] = matrix = scipy.io.mmread(path, spmatrix=False).toarray().astype(float)
+        name, matrix = name_of(path), read(path).toarray()
+        matrices[name] = matrix
         if is_psd(matrix):
-            found[f"inverse of {path.stem}"] = np.linalg.inv(matrix)
+            matrices[f"inverse of {name}"] = np.linalg.inv(matrix)
         else:
-            found[f"exp({path.stem})"] = scipy.linalg.expm(matrix)
-    return found
+            matrices[f"exp({name})"] = scipy.linalg.expm(matrix)
+    return matrices
 
 
 def is_psd(matrix: np.ndarray) -> bool:
@@ -63,3 +67,28 @@ def varied() -> dict[str, np.ndarray]:
         "nonsymmetric, 1/i²": with_spectrum(index**-2, symmetric=False),
         "nonsymmetric, flat": with_spectrum(np.linspace(1, 3, SIZE), symmetric=False),
     }
+
+
+def hard_for_error_bars() -> dict[str, np.ndarray]:
+    """Matrices whose error lies in a few entries, in one direction, or far below the diagonal."""
+    rng = np.random.default_rng(0)
+    noise, vector = rng.normal(size=(500, 500)), rng.normal(size=500)
+    return {
+        "[[0, 1], [0, 0]]": np.array([[0.0, 1], [0, 0]]),
+        "[[2, 1], [1, 3]]": np.array([[2.0, 1], [1, 3]]),
+        "Gaussian, n=10": noise[:10, :10],
+        "rank one, n=500": np.outer(vector, vector),
+        "diagonally dominant, n=500": noise + 1e4 * np.eye(500),
+    }
+
+
+def symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(values.clip(0)) @ vectors.T
+
+
+def matern(n: int, length: float = 0.15) -> np.ndarray:
+    """The Matérn-3/2 kernel of random points in the unit square."""
+    points = np.random.default_rng(0).random((n, 2))
+    distances = np.sqrt(3) * scipy.spatial.distance.cdist(points, points) / length
+    return (1 + distances) * np.exp(-distances)

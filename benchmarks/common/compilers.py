@@ -37,14 +37,19 @@ runtime_version { major: 13 }
 """
 
 
-def devices(platform: str, chips: str = "2x2") -> list[Any]:
-    """`platform` is "tpu" or "gpu". The first call must come before JAX is imported."""
+def configure(platform: str) -> None:
+    """Makes the settings for "tpu" or "gpu". The first call must come before JAX is imported."""
     settings = _TPU_SETTINGS if platform == "tpu" else {"JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
     if "jax" in sys.modules and not settings.items() <= os.environ.items():
         raise RuntimeError("JAX was imported before the compiler's settings were made.")
+    os.environ.update(settings)
+
+
+def devices(platform: str, chips: str = "2x2") -> list[Any]:
+    """It calls `configure`, and so has the same condition."""
+    configure(platform)
     if importlib.util.find_spec("libtpu" if platform == "tpu" else "jax_cuda13_plugin") is None:
         sys.exit(f'There is no compiler. Run: pip install ".[{platform}-compiler]"')
-    os.environ.update(settings)
     from jax.experimental.topologies import get_topology_desc
 
     if platform == "tpu":

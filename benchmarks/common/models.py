@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 
-class Problem(NamedTuple):
+class Network(NamedTuple):
     model_fn: Callable[[Any, jax.Array], jax.Array]
     params: Any
     x: jax.Array
@@ -57,14 +57,17 @@ class Transformer(nn.Module):
         if self.is_scanned:
             axes: Any = {"variable_axes": {"params": 0}, "split_rngs": {"params": True}}
             x, _ = nn.scan(Block, length=self.blocks, **axes)()(x, None)
-        for _ in range(0 if self.is_scanned else self.blocks):
-            x, _ = Block()(x)
+        else:
+            for _ in range(self.blocks):
+                x, _ = Block()(x)
         return nn.Dense(4)(nn.LayerNorm()(x).mean(1))
 
 
-def problem(model: nn.Module, shape: tuple[int, ...], classes: int = 10) -> Problem:
+def with_random_data(model: nn.Module, shape: tuple[int, ...], classes: int = 10) -> Network:
     rng = np.random.default_rng(0)
-    is_text = isinstance(model, Transformer)
-    x = jnp.asarray(rng.integers(1000, size=shape) if is_text else rng.normal(size=shape))
+    if isinstance(model, Transformer):
+        x = jnp.asarray(rng.integers(1000, size=shape))
+    else:
+        x = jnp.asarray(rng.normal(size=shape))
     params = jax.jit(model.init)(jax.random.key(0), x[:1])
-    return Problem(model.apply, params, x, jnp.asarray(rng.integers(classes, size=len(x))))
+    return Network(model.apply, params, x, jnp.asarray(rng.integers(classes, size=len(x))))

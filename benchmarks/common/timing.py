@@ -1,8 +1,6 @@
 """Times rivals against each other in one run."""
 
 import gc
-import os
-import platform
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -27,6 +25,14 @@ def compile_seconds(fn: Callable[..., Any], *args: Any) -> float:
     return time.process_time() - start
 
 
+def best_compile_seconds(
+    rivals: Sequence[Callable[..., Any]], args: Sequence[Any], rounds: int
+) -> list[float]:
+    """Each rival's least `compile_seconds`. They take turns."""
+    seconds = [[compile_seconds(fn, *args) for fn in rivals] for _ in range(rounds)]
+    return [min(column) for column in zip(*seconds, strict=True)]
+
+
 def race(rivals: Mapping[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
     """Each rival's best time in seconds. They take turns, so that drift hits all alike."""
     best = dict.fromkeys(rivals, float("inf"))
@@ -44,19 +50,12 @@ def temporary_mib(fn: Callable[..., Any], *args: Any) -> float:
     return jax.jit(fn).lower(*args).compile().memory_analysis().temp_size_in_bytes / 2**20
 
 
-def print_header(*columns: str) -> None:
-    device = jax.devices()[0]
-    print(
-        f"\njax {jax.__version__}, Python {platform.python_version()}, "
-        f"{device.device_kind}, {os.cpu_count()} cores\n"
-    )
-    print_row(columns)
-    print_row(["---"] * len(columns))
+def timed(fn: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """The result and the seconds of one call, for work that is too long to repeat."""
+    start = time.perf_counter()
+    result = jax.block_until_ready(fn(*args))
+    return result, time.perf_counter() - start
 
 
-def print_row(cells: Sequence[str]) -> None:
-    print("| " + " | ".join(cells) + " |", flush=True)
-
-
-def ms(seconds: float) -> str:
-    return f"{seconds * 1e3:.3g} ms" if seconds < 0.1 else f"{seconds * 1e3:.0f} ms"
+def timed_after_compiling(fn: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    return timed(jax.jit(fn).lower(*args).compile(), *args)

@@ -1,9 +1,9 @@
-"""The examples' models and data, for the benchmarks."""
+"""The examples' models and data."""
 
 import pathlib
 import sys
 
-sys.path.append(str(pathlib.Path(__file__).parent.parent / "examples"))
+sys.path.append(str(pathlib.Path(__file__).parents[2] / "examples"))
 
 import digits
 import networks

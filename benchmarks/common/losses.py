@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from models import digits, networks
+
+import jaxdiag as jd
+from common.examples import digits, networks
 
 
 class Problem(NamedTuple):
@@ -33,9 +35,12 @@ def logistic() -> Problem:
 
 def _counts() -> tuple[jax.Array, ...]:
     rng = np.random.default_rng(0)
-    first, second = (
-        rng.choice(n, 20_000, p=(w := 1 / np.arange(1, n + 1)) / w.sum()) for n in (1000, 300)
-    )
+
+    def levels(count: int) -> np.ndarray:
+        frequencies = 1 / np.arange(1, count + 1)
+        return rng.choice(count, 20_000, p=frequencies / frequencies.sum())
+
+    first, second = levels(1000), levels(300)
     rates = np.exp(1 + rng.normal(size=1000)[first] / 2 + rng.normal(size=300)[second] / 2)
     return jnp.asarray(first), jnp.asarray(second), jnp.asarray(rng.poisson(rates), float)
 
@@ -137,6 +142,29 @@ def mlp() -> Problem:
         return networks.loss_of(model)(p, x, y) + 1e-4 * optax.tree.norm(p, squared=True)
 
     return Problem(loss, model.init(jax.random.key(0), x[:1]), (x[:256], y[:256]))
+
+
+def transformer(blocks: int) -> Problem:
+    """A trained transformer on 64 digits, with dropout on each block's two branches."""
+    x, y = digits.load()
+    model = networks.Transformer(blocks, dropout=0.1)
+
+    def loss(params: Any, x: jax.Array, y: jax.Array) -> jax.Array:
+        logits = model.apply(params, x, rngs={"dropout": jax.random.key(2)})
+        return jd.losses.softmax_cross_entropy(logits, y)
+
+    return Problem(loss, networks.train(networks.Transformer(blocks), x, y), (x[:64], y[:64]))
+
+
+def in_other_units(problem: Problem) -> Problem:
+    """Each parameter's unit is changed by a random factor between 10⁻³ and 10³."""
+    rng = np.random.default_rng(0)
+    units = jax.tree.map(lambda x: 10 ** rng.uniform(-3, 3, jnp.shape(x)), problem.params)
+
+    def loss(params: Any, units: Any, *data: Any) -> jax.Array:
+        return problem.loss(jax.tree.map(jnp.multiply, params, units), *data)
+
+    return Problem(loss, jax.tree.map(jnp.divide, problem.params, units), (units, *problem.data))
 
 
 def trained(problem: Problem, rate: float, steps: int = 150) -> Problem:

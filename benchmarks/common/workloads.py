@@ -71,6 +71,16 @@ def cnn(side: int = 16, batch: int = 128, m: int = 32) -> Workload:
     return _hessian(f"CNN 16-32 on {side}×{side}", m, loss, params, (batch, side, side, 1))
 
 
+def ring(n: int = 500_000, m: int = 64) -> Workload:
+    """A product that costs far less than the algebra of a sketch."""
+
+    def matvec(weights: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        return lambda v: weights * v + jnp.roll(v, 1) + jnp.roll(v, -1)
+
+    weights = jnp.linspace(2.0, 4.0, n)
+    return Workload(f"ring of {n}", m, weights, weights, matvec, matvec)
+
+
 def _matrix(name: str, m: int, matrix: Any) -> Workload:
     return Workload(name, m, matrix, jnp.ones(matrix.shape[0]), lambda a: a.__matmul__, lambda a: a)
 
