@@ -11,6 +11,7 @@ Reference: Wilson et al., "Pathwise Conditioning of Gaussian Processes", 2021, a
 overview at https://github.com/j-wilson/GPflowSampling.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jax import lax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._solvers import krylov
 from jaxdiag._solvers.krylov import Plan, System
 from jaxdiag._tracing import failures
@@ -47,50 +49,67 @@ class Direct(NamedTuple):
     is_valid: jax.Array | None
 
 
+class _Refinement(NamedTuple):
+    x: Vector
+    errors: Vector
+    # A pass solves only if some entry of Hx + errors is at least this large.
+    tolerance: Vector
+
+
 def condition(model: Model, plan: Plan, direct: Direct | None, x: PyTree, errors: PyTree) -> PyTree:
     """x − K Hᴴ (H K Hᴴ + N)⁻¹ (Hx + errors). `None` stands for no errors."""
-    noise, observations = model.variances(), model.observe.result_specs
+    noise = Vector(model.variances())
+    solve = _solver(model, plan, direct, noise)
+    if errors is None:
+        errors, deviations = trees.zeros(model.observe.result_specs), trees.zeros(noise)
+    else:
+        deviations = noise.map(jnp.sqrt)
 
-    def observed_covariance(y: PyTree) -> PyTree:
-        return model.observe(model.prior(model.adjoint(y)))
+    def correct(last: _Refinement, _: None) -> tuple[_Refinement, None]:
+        residual = Vector(model.observe(last.x.tree)) + last.errors
+        is_large = residual.map(lambda r, tolerance: ~(jnp.abs(r) < tolerance), last.tolerance)
+        u = Vector(solve((residual * trees.any_true(is_large)).tree))
+        x = last.x - Vector(model.prior(model.adjoint(u.tree)))
+        observed_sizes = deviations + noise * trees.largest(u)
+        tolerance = lax.stop_gradient(_LARGEST_RESIDUAL * observed_sizes)
+        return _Refinement(x, last.errors - noise * u, tolerance), None
 
-    # Scale the system symmetrically by an estimate of its diagonal. Otherwise a very noisy
-    # observation would dominate the residual's norm, and CG would stop before fitting the others.
-    probe = hashing.test_vector(observations)
-    typical = jnp.abs(trees.dot(probe, observed_covariance(probe)) / trees.dot(probe, probe))
-    scales = jax.tree.map(
-        lambda n: trees.reciprocal(jnp.sqrt(lax.stop_gradient(n + typical))), noise
-    )
-
-    def system(y: PyTree) -> PyTree:
-        y = trees.times(scales, y)
-        return trees.times(scales, trees.add(observed_covariance(y), trees.times(noise, y)))
-
-    def iterate(b: PyTree) -> PyTree:
-        u = krylov.linear_solve(plan, System(system), None, trees.times(scales, b))
-        return trees.times(scales, u)
-
-    def solve(b: PyTree) -> PyTree:
-        if direct is None:
-            return iterate(b)
-        if direct.is_valid is None:
-            return direct.solve(b)
-        return lax.cond(direct.is_valid, direct.solve, iterate, b)
-
-    def correct(state: tuple[PyTree, ...], _: None) -> tuple[tuple[PyTree, ...], None]:
-        x, errors, tolerance = state
-        residual = trees.add(model.observe(x), errors)
-        excess = jax.tree.map(lambda r, tol: ~(jnp.abs(r) < tol), residual, tolerance)
-        u = solve(trees.multiply(residual, trees.any_true(excess)))
-        spread = trees.add(floor, trees.multiply(noise, trees.largest(u)))
-        return (
-            trees.subtract(x, model.prior(model.adjoint(u))),
-            trees.subtract(errors, trees.times(noise, u)),
-            lax.stop_gradient(trees.multiply(spread, _LARGEST_RESIDUAL)),
-        ), None
-
-    floor = trees.zeros(noise) if errors is None else jax.tree.map(jnp.sqrt, noise)
-    start = x, trees.zeros(observations) if errors is None else errors, trees.zeros(noise)
     # The second pass is a step of iterative refinement: after the first, Hx + errors is the solve's
     # residual. Where the noise is small, so is the result, and that residual could swamp it.
-    return lax.scan(correct, start, length=2)[0][0]
+    end, _ = lax.scan(correct, _Refinement(Vector(x), Vector(errors), trees.zeros(noise)), length=2)
+    return end.x.tree
+
+
+def _solver(model: Model, plan: Plan, direct: Direct | None, noise: Vector) -> Matvec:
+    """b ↦ (H K Hᴴ + N)⁻¹ b, by the factorization if that is valid, and otherwise by CG."""
+    iterate = _conjugate_gradients(model, plan, noise)
+    if direct is None:
+        return iterate
+    if direct.is_valid is None:
+        return direct.solve
+    return functools.partial(lax.cond, direct.is_valid, direct.solve, iterate)
+
+
+def _conjugate_gradients(model: Model, plan: Plan, noise: Vector) -> Matvec:
+    """CG on the system, scaled symmetrically by an estimate of its diagonal.
+
+    Otherwise a very noisy observation would dominate the residual's norm, and CG would stop before
+    fitting the others.
+    """
+
+    def observed_covariance(y: Vector) -> Vector:
+        return Vector(model.observe(model.prior(model.adjoint(y.tree))))
+
+    probe = Vector(hashing.test_vector(model.observe.result_specs))
+    typical = jnp.abs(trees.dot(probe, observed_covariance(probe)) / trees.dot(probe, probe))
+    scales = lax.stop_gradient(noise + typical).map(jnp.sqrt).map(trees.reciprocal)
+
+    def scaled_system(vector: PyTree) -> PyTree:
+        y = scales * Vector(vector)
+        return (scales * (observed_covariance(y) + noise * y)).tree
+
+    def solve(b: PyTree) -> PyTree:
+        u = krylov.linear_solve(plan, System(scaled_system), None, (scales * Vector(b)).tree)
+        return (scales * Vector(u)).tree
+
+    return solve

@@ -4,6 +4,7 @@ JAX's solvers do not report failure. So the true residual b − Ax is computed a
 solution that fails the check becomes NaN, with a message that gives the likely cause.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,11 @@ from jax.scipy.sparse import linalg
 
 from jaxdiag._arrays import checks, sharding, trees
 from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._tracing import failures
 from jaxdiag._tracing.xla import hashing
+
+VectorMap = Callable[[Vector], Vector]
 
 _SOLVERS: dict[str, Callable[..., Any]] = {
     "cg": linalg.cg,
@@ -64,30 +68,74 @@ class System(NamedTuple):
     preconditioner: Matvec | None = None
 
 
+class Normalized(NamedTuple):
+    """The system Ax = b, scaled so that the largest entries of b and Ab are near 1.
+
+    The solvers form squared norms and use absolute thresholds, so they need such a scale.
+    """
+
+    A: VectorMap
+    b: Vector
+    Ab: Vector
+    a_scale: jax.Array
+    b_scale: jax.Array
+
+    def in_user_units(self, x: Vector) -> Vector:
+        """The solution of the original system, from that of the scaled one."""
+        return x * self.a_scale / self.b_scale
+
+
+class Verdict(NamedTuple):
+    """What the true residual says of a solution."""
+
+    is_solved: jax.Array
+    # Whether the residual is no larger than the rounding error of Ax.
+    is_rounding: jax.Array
+    residual_norm: jax.Array
+
+
 def plan(
     solver: Any, psd: bool, rtol: Any, maxiter: Any, size: int, dtype: Any, resolution: float = 0.0
 ) -> Plan:
     """Checks the user's options, and fills in the defaults."""
     if not (solver is None or (isinstance(solver, str) and solver in _SOLVERS)):
         raise ValueError(f"`solver` is {solver!r}, which is unknown. Pass one of {(*_SOLVERS,)}.")
-    checks.probability(rtol := default_rtol(dtype, resolution) if rtol is None else rtol, "rtol")
+    if rtol is None:
+        rtol = default_rtol(dtype, resolution)
+    checks.probability(rtol, "rtol")
+    if solver is not None:
+        names = [solver]
+    elif psd:
+        names = ["cg"]
+    else:
+        names = ["cg", "gmres"]
+    attempts = tuple((name, _iteration_limit(name, maxiter, size)) for name in names)
+    return Plan(attempts, rtol, None, resolution)
 
-    def iteration_limit(name: str) -> int:
-        default = min(10 + size * (1 if name == "gmres" else 10), 2**31 - 1)
-        return checks.count(default if maxiter is None else maxiter, "maxiter")
 
-    names = (solver,) if solver else ("cg",) if psd else ("cg", "gmres")
-    return Plan(tuple((name, iteration_limit(name)) for name in names), rtol, None, resolution)
+def _iteration_limit(solver: str, maxiter: Any, size: int) -> int:
+    if maxiter is not None:
+        return checks.count(maxiter, "maxiter")
+    # GMRES counts restarts, of 20 iterations each.
+    per_unknown = 1 if solver == "gmres" else 10
+    return min(10 + per_unknown * size, 2**31 - 1)
 
 
 def default_rtol(dtype: Any, resolution: float) -> float:
-    return max(1e-5 if jnp.finfo(dtype).bits == 32 else 1e-10, resolution / 2)
+    if jnp.finfo(dtype).bits == 32:
+        return max(1e-5, resolution / 2)
+    return max(1e-10, resolution / 2)
 
 
 def jacobi_weights(diagonal: PyTree) -> PyTree:
     """The Jacobi preconditioner 1 / |diagonal|, or all ones if any entry of that is not finite."""
-    weights = jax.tree.map(lambda d: 1 / jnp.abs(d), jax.lax.stop_gradient(trees.widen(diagonal)))
-    return trees.select(trees.all_finite(weights), weights, jax.tree.map(jnp.ones_like, weights))
+    weights = 1 / abs(Vector(jax.lax.stop_gradient(trees.widen(diagonal))))
+    return trees.select(trees.all_finite(weights), weights, weights.map(jnp.ones_like)).tree
+
+
+def positive_sizes(diagonal: PyTree) -> PyTree:
+    """|diagonal|, or all ones if any entry of that is zero or not finite."""
+    return jacobi_weights(jacobi_weights(diagonal))
 
 
 def linear_solve(plan: Plan, system: System, adjoint: System | None, b: PyTree) -> PyTree:
@@ -111,132 +159,128 @@ def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = Non
 
     If `transposed` is given, also checks that `system.product` is the adjoint of that product.
     """
-    b, Ab, b_scale, a_scale = normalized(system.product, b)
-    product, precondition = scaled(system.product, a_scale), system.preconditioner
-    precondition = precondition and scaled(precondition, trees.unit_scale(precondition(b)))
-
-    (first, maxiter), *others = plan.attempts
-    # A solver is skipped by giving it a zero right-hand side, for which it takes no step. CG is
-    # skipped if A is not Hermitian and another solver follows.
-    should_run = _looks_hermitian(product, b, Ab) if others else True
-    x = _iterate(first, maxiter, plan.rtol, product, precondition, trees.multiply(b, should_run))
-    solved, is_rounding, residual = judge(product, x, b, Ab, plan.rtol)
-    for name, maxiter in others:
-        # If rounding error limits the accuracy, another solver would do no better.
-        should_run = ~(solved | is_rounding)
-        other = _iterate(
-            name, maxiter, plan.rtol, product, precondition, trees.multiply(b, should_run)
-        )
-        x = trees.select(should_run, other, x)
-        solved, is_rounding, residual = judge(product, x, b, Ab, plan.rtol)
+    scaled = normalized(system.product, b)
+    M = None
+    if system.preconditioner is not None:
+        M = _times(trees.unit_scale(system.preconditioner(scaled.b.tree)), system.preconditioner)
+    x, verdict = _try_solvers(plan, scaled, M)
 
     needs_symmetry = [name for name, _ in plan.attempts] == ["cg"]
-    holds = explained(plan, product, b, Ab, solved, is_rounding, needs_symmetry)
-    if transposed:
-        holds &= failures.checked(
-            _is_adjoint(scaled(transposed, a_scale), x, b, residual), _WRONG_ADJOINT
-        )
-    return trees.nan_unless(holds, trees.divide(trees.multiply(x, a_scale), b_scale))
+    holds = explained(plan, scaled, verdict, needs_symmetry=needs_symmetry)
+    if transposed is not None:
+        A = _times(scaled.a_scale, transposed)
+        holds &= failures.checked(_is_adjoint(A, x, scaled.b, verdict), _WRONG_ADJOINT)
+    return trees.nan_unless(holds, scaled.in_user_units(x)).tree
 
 
-def normalized(product: Matvec, vector: PyTree) -> tuple[PyTree, PyTree, jax.Array, jax.Array]:
-    """b and Ab, scaled to largest entries near 1, and the scale factors of the vector and of A.
-
-    The solvers form squared norms and use absolute thresholds, so they need such a scale.
-    """
+def normalized(product: Matvec, vector: PyTree) -> Normalized:
     b_scale = trees.unit_scale(vector)
-    b = trees.multiply(vector, b_scale)
-    Ab = product(b)
+    b = b_scale * Vector(vector)
+    Ab = Vector(product(b.tree))
     a_scale = trees.unit_scale(Ab)
-    return b, trees.multiply(Ab, a_scale), b_scale, a_scale
+    return Normalized(_times(a_scale, product), b, a_scale * Ab, a_scale, b_scale)
 
 
-def judge(product: Matvec, x: PyTree, b: PyTree, Ab: PyTree, rtol: float) -> tuple[jax.Array, ...]:
-    """Whether `x` is accepted, whether its residual is at rounding level, and the residual's norm.
+def _times(scale: jax.Array, product: Matvec) -> VectorMap:
+    return lambda v: scale * Vector(product(v.tree))
 
-    `b` and `Ab` must be scaled so that their largest entries are near 1.
+
+def _try_solvers(plan: Plan, system: Normalized, M: VectorMap | None) -> tuple[Vector, Verdict]:
+    """Runs each solver of `plan` if those before it have failed.
+
+    A solver is skipped by giving it a zero right-hand side, for which it takes no step.
     """
-    r = trees.subtract(b, product(x))
-    b_norm, residual = trees.norm(b), trees.norm(r)
+    (first, maxiter), *fallbacks = plan.attempts
+    should_run: Any = True
+    if fallbacks:
+        # The first is then CG, which is of no use unless A is Hermitian.
+        should_run = _looks_hermitian(system)
+    x = _iterate(first, maxiter, plan.rtol, system.A, M, system.b * should_run)
+    verdict = judge(system, x, plan.rtol)
+    for name, maxiter in fallbacks:
+        # If rounding error limits the accuracy, another solver would do no better.
+        should_run = ~(verdict.is_solved | verdict.is_rounding)
+        retried = _iterate(name, maxiter, plan.rtol, system.A, M, system.b * should_run)
+        x = trees.select(should_run, retried, x)
+        verdict = judge(system, x, plan.rtol)
+    return x, verdict
+
+
+def judge(system: Normalized, x: Vector, rtol: float) -> Verdict:
+    A, b, Ab = system.A, system.b, system.Ab
+    r = b - A(x)
+    b_norm, r_norm = trees.norm(b), trees.norm(r)
     # The rounding error of Ax is proportional to its terms Aᵢⱼ xⱼ, which may cancel in the sum.
     # Pseudorandom weights on x prevent the cancellation, and so reveal the size of the terms.
-    terms = 4 * trees.norm(product(trees.conj_multiply(hashing.test_vector(x), x)))
+    terms = 4 * trees.norm(A(hashing.test_vector(x).conj() * x))
     eps = trees.eps(b_norm)
-    is_rounding = residual <= 100 * eps * jnp.fmax(trees.norm(Ab) * trees.norm(x) / b_norm, terms)
+    is_rounding = r_norm <= 100 * eps * jnp.fmax(trees.norm(Ab) * trees.norm(x) / b_norm, terms)
     # Bound the largest entry too: in a long vector, one unsolved equation barely moves the norm.
-    is_small = (residual <= _LARGEST_ROUNDING_RESIDUAL * b_norm) & (trees.largest(r) < 0.25)
-    return (residual <= _SLACK * rtol * b_norm) | (is_rounding & is_small), is_rounding, residual
+    is_small = (r_norm <= _LARGEST_ROUNDING_RESIDUAL * b_norm) & (trees.largest(r) < 0.25)
+    is_solved = (r_norm <= _SLACK * rtol * b_norm) | (is_rounding & is_small)
+    return Verdict(is_solved, is_rounding, r_norm)
 
 
 def explained(
-    plan: Plan,
-    product: Matvec,
-    b: PyTree,
-    Ab: PyTree,
-    solved: jax.Array,
-    is_rounding: jax.Array,
-    needs_symmetry: bool,
+    plan: Plan, system: Normalized, verdict: Verdict, *, needs_symmetry: bool
 ) -> jax.Array:
-    """`solved`, after attaching a message to each possible cause of failure."""
-    if plan.resolution:
-        failures.checked(solved | ~trees.all_finite(Ab), too_coarse(plan.resolution))
-    if plan.message:
-        return failures.checked(trees.all_finite(Ab) & solved, plan.message)
-    dtype = trees.real_dtype(Ab)
+    """Whether the system is solved, after attaching a message to each possible cause of failure."""
+    is_finite = trees.all_finite(system.Ab)
     # Of the checks that fail, the user is told the first. NaN in the input may come from an earlier
     # solve that failed for a reason of its own, so that check comes last and excuses the others.
-    is_finite = trees.all_finite(Ab)
-    is_excused = solved | ~is_finite
+    is_excused = verdict.is_solved | ~is_finite
+    if plan.resolution:
+        failures.checked(is_excused, too_coarse(plan.resolution))
+    if plan.message:
+        return failures.checked(is_finite & verdict.is_solved, plan.message)
     # The result does not depend on the next two checks, so under `jit` their products with A run
     # only when a failure is being diagnosed.
     if needs_symmetry:
-        failures.checked(is_excused | _looks_hermitian(product, b, Ab), _NOT_SYMMETRIC)
-    on_constants = trees.largest(product(trees.ones(b)))
-    failures.checked(is_excused | (on_constants > 16 * trees.eps(Ab)), _LAPLACIAN)
-    holds = failures.checked(is_excused | ~is_rounding, _too_ill_conditioned(dtype))
+        failures.checked(is_excused | _looks_hermitian(system), _NOT_SYMMETRIC)
+    on_constants = trees.largest(system.A(trees.ones(system.b)))
+    failures.checked(is_excused | (on_constants > 16 * trees.eps(system.Ab)), _LAPLACIAN)
+    dtype = trees.real_dtype(system.Ab)
+    holds = failures.checked(is_excused | ~verdict.is_rounding, _too_ill_conditioned(dtype))
     holds &= failures.checked(is_excused, _not_converged(plan, dtype))
     return holds & failures.checked(is_finite, _NOT_FINITE)
 
 
 def _iterate(
-    name: str, maxiter: int, rtol: float, product: Matvec, precondition: Matvec | None, b: PyTree
-) -> PyTree:
+    name: str, maxiter: int, rtol: float, A: VectorMap, M: VectorMap | None, b: Vector
+) -> Vector:
     """Runs one of JAX's solvers. It takes no step if `b` is zero."""
-    matrix = sharding.keep_explicit(product, b)
-    M = sharding.keep_explicit(precondition, b) if precondition else lambda v: v
+    A = sharding.keep_explicit(A, b)
+    if M is not None:
+        M = sharding.keep_explicit(M, b)
+    solver = functools.partial(_SOLVERS[name], tol=rtol, maxiter=maxiter)
 
-    def run(b: PyTree) -> PyTree:
+    def run(b: Vector) -> Vector:
+        if M is None:
+            return solver(A, b)[0]
         if name == "gmres":
             # With right preconditioning, GMRES's stopping test sees the true residual.
-            y, _ = linalg.gmres(lambda v: matrix(M(v)), b, tol=rtol, maxiter=maxiter)
-            return M(y)
-        options = {"M": M} if precondition else {}
-        return _SOLVERS[name](matrix, b, tol=rtol, maxiter=maxiter, **options)[0]
+            return M(solver(lambda v: A(M(v)), b)[0])
+        return solver(A, b, M=M)[0]
 
     # JAX's solvers do not support explicitly sharded mesh axes.
     return sharding.born_like(run, b, b)
 
 
-def scaled(product: Matvec, scale: jax.Array) -> Matvec:
-    return lambda vector: trees.multiply(product(vector), scale)
-
-
-def _looks_hermitian(product: Matvec, b: PyTree, Ab: PyTree) -> jax.Array:
+def _looks_hermitian(system: Normalized) -> jax.Array:
     """Whether ⟨w, Ab⟩ ≈ ⟨Aw, b⟩ for a fixed test vector w."""
     # `b` may itself be the standard test vector, and with w = b any real A would pass.
-    test_vector = jax.tree.map(lambda w: 8 * w * w - 1, hashing.test_vector(b))
-    left = trees.conj_multiply(test_vector, Ab)
-    right = trees.conj_multiply(product(test_vector), b)
-    gap = jnp.abs(trees.total(trees.subtract(left, right)))
-    return gap <= _LARGEST_ASYMMETRY * trees.norm((left, right))
+    standard = hashing.test_vector(system.b)
+    w = 8 * standard * standard - 1
+    left, right = w.conj() * system.Ab, system.A(w).conj() * system.b
+    return jnp.abs(trees.total(left - right)) <= _LARGEST_ASYMMETRY * trees.norm((left, right))
 
 
-def _is_adjoint(product: Matvec, x: PyTree, b: PyTree, residual: jax.Array) -> jax.Array:
+def _is_adjoint(A: VectorMap, x: Vector, b: Vector, verdict: Verdict) -> jax.Array:
     """Whether ⟨Aw, x⟩ = ⟨w, b⟩, as it is for any w if Aᴴx = b."""
-    test_vector = hashing.test_vector(b)
-    terms = trees.conj_multiply(product(test_vector), x), trees.conj_multiply(test_vector, b)
-    rounding = 64 * trees.eps(residual) * trees.norm(terms)
-    return jnp.abs(trees.total(trees.subtract(*terms))) <= 4 * residual + rounding
+    w = hashing.test_vector(b)
+    left, right = A(w).conj() * x, w.conj() * b
+    rounding = 64 * trees.eps(b) * trees.norm((left, right))
+    return jnp.abs(trees.total(left - right)) <= 4 * verdict.residual_norm + rounding
 
 
 def too_coarse(resolution: float) -> str:

@@ -21,6 +21,7 @@ import numpy as np
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._sampling.loop import vmap
 from jaxdiag._tracing import failures
 
@@ -67,21 +68,21 @@ def decompose(product: Callable[[PyTree], PyTree], vector: PyTree, steps: int) -
     length = trees.norm(vector)
     eps = trees.eps(length)
 
-    def step(carry: tuple[Stack, PyTree], index: jax.Array) -> tuple[PyTree, PyTree]:
-        basis, q = carry
-        basis = jax.tree.map(lambda stack, leaf: stack.at[index].set(leaf), basis, q)
-        Aq = product(q)
-        coefficients = stacks.inner(basis, Aq)
-        rest = stacks.project_out(trees.subtract(Aq, stacks.combine(basis, coefficients)), basis)
+    def step(carry: tuple[Vector, Vector], index: jax.Array) -> tuple[PyTree, PyTree]:
+        Q, q = carry
+        Q = Q.map(lambda stack, leaf: stack.at[index].set(leaf), q)
+        Aq = Vector(product(q.tree))
+        coefficients = stacks.inner(Q, Aq)
+        rest = stacks.project_out(Aq - Q @ coefficients, Q)
         beta = trees.norm(rest)
         # On breakdown the Krylov space is invariant, and all later basis vectors are set to zero.
         beta = jnp.where(beta <= 8 * eps * trees.norm(Aq), 0, beta)
-        q_next = trees.multiply(trees.divide(rest, jnp.where(beta == 0, 1, beta)), beta != 0)
-        return (basis, q_next), (coefficients, beta)
+        q_next = rest / jnp.where(beta == 0, 1, beta) * (beta != 0)
+        return (Q, q_next), (coefficients, beta)
 
-    start = trees.divide(vector, jnp.where(length == 0, 1, length))
-    empty = jax.tree.map(lambda leaf: jax.lax.broadcast(jnp.zeros_like(leaf), (steps,)), vector)
-    (basis, _), (coefficients, betas) = jax.lax.scan(step, (empty, start), jnp.arange(steps))
+    start = Vector(vector) / jnp.where(length == 0, 1, length)
+    empty = stacks.repeat(start.map(jnp.zeros_like), steps)
+    (Q, _), (coefficients, betas) = jax.lax.scan(step, (empty, start), jnp.arange(steps))
     alphas = jnp.diag(coefficients).real
     # If A is Hermitian, the Gram-Schmidt coefficients are T's entries, and all others vanish.
     expected = (jnp.diag(alphas) + jnp.diag(betas[:-1], -1)).astype(coefficients.dtype)
@@ -94,7 +95,7 @@ def decompose(product: Callable[[PyTree], PyTree], vector: PyTree, steps: int) -
     values, rotation = jnp.linalg.eigh(tridiagonal * scale)
     is_finite = failures.checked(jnp.isfinite(betas).all(), _NOT_FINITE)
     weights = failures.nan_unless(is_hermitian & is_finite, length * rotation[0], _NOT_SYMMETRIC)
-    return Ritz(values / scale, weights, basis, rotation, betas[-1] * rotation[-1])
+    return Ritz(values / scale, weights, Q.tree, rotation, betas[-1] * rotation[-1])
 
 
 def apply_function(f: Scalar, ritz: Ritz, rtol: float) -> PyTree:

@@ -57,7 +57,8 @@ apply = jax.custom_jvp(_evaluate, nondiff_argnums=(0,))
 @functools.partial(apply.defjvp, symbolic_zeros=True)
 def _apply_jvp(rtol: float, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     """Sums one term for each input that is perturbed: v, the parameters of f, and A."""
-    product, scalar, vector = *map(_first_order_only, primals[:2]), primals[2]
+    product, scalar, vector = primals
+    product, scalar = _first_order_only(product), _first_order_only(scalar)
     d_product, d_scalar, d_vector = tangents
     terms = []
     if _is_perturbed(d_vector):
@@ -151,8 +152,9 @@ def _daleckii_krein(product: Program, scalar: Program, values: jax.Array, d_part
 
     def forward(stack: Stack) -> Stack:
         def term(item: tuple[jax.Array, PyTree]) -> PyTree:
-            ritz, table = differences(item[1])
-            return ritz.expand(table[item[0]])
+            index, column = item
+            ritz, table = differences(column)
+            return ritz.expand(table[index])
 
         terms = jax.lax.map(term, (jnp.arange(len(values)), stack))
         # `with_adjoint` needs a square map, so return a stack with the sum in its first column.
@@ -182,7 +184,8 @@ def _instantiate(tangents: PyTree) -> PyTree:
     def leaf(tangent: Any) -> Any:
         if not _is_zero(tangent):
             return tangent
-        zeros = np.zeros if tangent.dtype == jax.dtypes.float0 else jnp.zeros
-        return zeros(tangent.shape, tangent.dtype)
+        if tangent.dtype == jax.dtypes.float0:
+            return np.zeros(tangent.shape, tangent.dtype)
+        return jnp.zeros(tangent.shape, tangent.dtype)
 
     return jax.tree.map(leaf, tangents)

@@ -41,9 +41,10 @@ import numpy as np
 from jax import lax
 
 from jaxdiag._arrays import stacks, trees
-from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._solvers import krylov
-from jaxdiag._solvers.krylov import Plan
+from jaxdiag._solvers.krylov import Plan, VectorMap
 from jaxdiag._solvers.roots import RootPair
 from jaxdiag._tracing import failures
 from jaxdiag._tracing.program import Program
@@ -76,7 +77,10 @@ def rational_approximation(bits: int) -> RationalApproximation:
     solve in that precision cannot resolve eigenvalues below this range. The shifts are spaced
     geometrically, and the weights minimize the relative error in the least-squares sense.
     """
-    lowest, spacing, margin = (1e-7, 1.8, 2) if bits == 32 else (1e-13, 1.36, 4)
+    if bits == 32:
+        lowest, spacing, margin = 1e-7, 1.8, 2
+    else:
+        lowest, spacing, margin = 1e-13, 1.36, 4
     span = math.log(1e3 / lowest * margin**2)
     shifts = np.r_[
         0, np.geomspace(lowest / margin, 1e3 * margin, round(span / spacing) + 1), 1e4 * margin**2
@@ -94,26 +98,31 @@ def root_pair(plan: Plan, product: Program, vector: PyTree) -> RootPair:
 
     A failed solve makes `product` NaN. Any failed check makes `root` zero and `is_valid` false.
     """
-    b, Ab, b_scale, a_scale = krylov.normalized(product, vector)
-    scaled = krylov.scaled(product, a_scale)
-    both, is_positive = _iterate(scaled, b, plan)
+    system = krylov.normalized(product, vector)
+    both, is_positive = _iterate(system.A, system.b, plan)
     root, solution = trees.take(both, 0), trees.take(both, 1)
 
-    is_solved, is_rounding, _ = krylov.judge(scaled, solution, b, Ab, plan.rtol)
-    is_solved = krylov.explained(plan, scaled, b, Ab, is_solved, is_rounding, needs_symmetry=True)
-    # The root has no residual to check, so test the identity ‖A^(−1/2) b‖² = ⟨b, A⁻¹ b⟩. It fails
-    # if the spectrum reaches outside the range of the rational approximation.
+    verdict = krylov.judge(system, solution, plan.rtol)
+    is_solved = krylov.explained(plan, system, verdict, needs_symmetry=True)
+    is_valid = failures.checked(is_positive, _NEGATIVE_CURVATURE) & is_solved
+    is_valid &= failures.checked(_is_root(root, solution, system.b, plan.rtol), _OUT_OF_RANGE)
+
+    root = root * jnp.sqrt(system.a_scale) / system.b_scale
+    root = trees.select(is_valid, root, trees.zeros(root))
+    solution = trees.nan_unless(is_solved, system.in_user_units(solution))
+    return RootPair(root.tree, solution.tree, is_valid)
+
+
+def _is_root(root: Vector, solution: Vector, b: Vector, rtol: float) -> jax.Array:
+    """Whether ‖A^(−1/2) b‖² = ⟨b, A⁻¹ b⟩, since the root has no residual to check.
+
+    The identity fails if the spectrum reaches outside the range of the rational approximation.
+    """
     root_norm_sq, energy = trees.dot(root, root), trees.dot(b, solution)
     # The tolerance is ten times the errors of the approximation and of the solve.
-    approximation_error = rational_approximation(jnp.finfo(a_scale.dtype).bits).error
-    allowed = 10 * max(approximation_error, 1e-4) + 10 * plan.rtol
-    is_valid = failures.checked(is_positive, _NEGATIVE_CURVATURE) & is_solved
-    is_valid &= failures.checked(jnp.abs(root_norm_sq - energy) <= allowed * energy, _OUT_OF_RANGE)
-    root = trees.select(
-        is_valid, trees.divide(trees.multiply(root, jnp.sqrt(a_scale)), b_scale), trees.zeros(root)
-    )
-    solution = trees.nan_unless(is_solved, trees.divide(trees.multiply(solution, a_scale), b_scale))
-    return RootPair(root, solution, is_valid)
+    approximation_error = rational_approximation(jnp.finfo(energy.dtype).bits).error
+    allowed = 10 * max(approximation_error, 1e-4) + 10 * rtol
+    return jnp.abs(root_norm_sq - energy) <= allowed * energy
 
 
 @root_pair.defjvp
@@ -123,7 +132,7 @@ def _root_pair_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[RootPair, R
     That takes two CG runs for each shift: one for the term, and one for its tangent.
     """
     pair = root_pair(plan, *primals)
-    a_scale = krylov.normalized(*lax.stop_gradient(primals))[3]
+    a_scale = krylov.normalized(*lax.stop_gradient(primals)).a_scale
     shifts, table = _tables(a_scale.dtype)
     # For the scale factor s, A^(−1/2) = √s (sA)^(−1/2) ≈ Σⱼ (wⱼ / √s) (A + (σⱼ / s) I)⁻¹.
     # If the root is invalid, A may be indefinite and a shifted system singular. Only A⁻¹ v is
@@ -132,15 +141,19 @@ def _root_pair_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[RootPair, R
     root_scale = lax.rsqrt(a_scale) * pair.is_valid.astype(a_scale.dtype)
     table = table * jnp.stack([root_scale, jnp.ones_like(a_scale)])[None]
 
-    def solves(product: Program, vector: PyTree) -> PyTree:
-        def add(total: PyTree, item: tuple[jax.Array, jax.Array]) -> tuple[PyTree, None]:
+    def solves(product: Program, vector: PyTree) -> stacks.Stack:
+        def add_term(total: Vector, term: tuple[jax.Array, jax.Array]) -> tuple[Vector, None]:
+            shift, weights = term
+
             def shifted(v: PyTree) -> PyTree:
-                return trees.add(product(v), trees.multiply(v, item[0]))
+                return (Vector(product(v)) + shift * Vector(v)).tree
 
-            solution = krylov.linear_solve(plan, krylov.System(shifted), None, vector)
-            return trees.add(total, stacks.weigh(stacks.repeat(solution, 2), item[1])), None
+            x = Vector(krylov.linear_solve(plan, krylov.System(shifted), None, vector))
+            return total + stacks.weigh(stacks.repeat(x, 2), weights), None
 
-        return lax.scan(add, stacks.repeat(trees.zeros(vector), 2), (shifts, table))[0]
+        zero = Vector(stacks.repeat(trees.zeros(vector), 2))
+        total, _ = lax.scan(add_term, zero, (shifts, table))
+        return total.tree
 
     _, tangent = jax.jvp(solves, primals, tangents)
     return pair, RootPair(
@@ -157,8 +170,8 @@ def _tables(dtype: Any) -> tuple[Any, Any]:
 class _State(NamedTuple):
     """The state of CG on the unshifted system, and the scalars of the shifted systems."""
 
-    residual: PyTree  # r
-    direction: PyTree  # p
+    r: Vector  # the residual
+    p: Vector  # the search direction
     norm_sq: jax.Array  # ‖r‖²
     beta_over_alpha: jax.Array  # β₋ / α₋
     rho: jax.Array  # ρⱼ, the factor by which ζⱼ changed in the last iteration
@@ -166,7 +179,35 @@ class _State(NamedTuple):
     is_positive: jax.Array  # whether every ⟨p, Ap⟩ so far was positive
 
 
-def _iterate(product: Matvec, b: PyTree, plan: Plan) -> tuple[stacks.Stack, jax.Array]:
+class _Blocks(NamedTuple):
+    """What one block of iterations hands to the next."""
+
+    iterations: jax.Array
+    cg: _State
+    directions: Vector  # the stack of the pⱼ
+    results: Vector  # the stack [A^(−1/2) b, A⁻¹ b], so far
+
+
+def _cg_step(
+    A: VectorMap, cg: _State, shifts: Any, is_active: jax.Array
+) -> tuple[_State, jax.Array, jax.Array]:
+    """One iteration's state, α and β. Unless it `is_active`, α = 0 freezes r and every xⱼ."""
+    Ap = A(cg.p)
+    curvature = trees.dot(cg.p, Ap)
+    alpha = jnp.where(is_active, cg.norm_sq / curvature, 0)
+    r = cg.r - alpha * Ap
+    norm_sq = trees.dot(r, r)
+    beta = jnp.where(is_active, norm_sq / cg.norm_sq, 0)
+    p = r + beta * cg.p
+
+    rho = 1 / (1 + alpha * (shifts + cg.beta_over_alpha * (1 - cg.rho)))
+    zeta = cg.zeta * rho
+    beta_over_alpha = jnp.where(is_active, beta / alpha, 0)
+    is_positive = cg.is_positive & ~(is_active & (curvature <= 0))
+    return _State(r, p, norm_sq, beta_over_alpha, rho, zeta, is_positive), alpha, beta
+
+
+def _iterate(A: VectorMap, b: Vector, plan: Plan) -> tuple[Vector, jax.Array]:
     """The stack [A^(−1/2) b, A⁻¹ b], and whether every ⟨p, Ap⟩ was positive.
 
     Updating every pⱼ in every iteration would read and write one long vector per shift, which can
@@ -180,50 +221,43 @@ def _iterate(product: Matvec, b: PyTree, plan: Plan) -> tuple[stacks.Stack, jax.
     At the end of the block, `block` forms the vectors by matrix products. The xⱼ are never stored:
     their changes are weighted by `table` and added straight to the two results.
     """
-    dtype, ((_, maxiter), *_) = trees.real_dtype(b), plan.attempts
+    dtype = trees.real_dtype(b)
+    _, maxiter = plan.attempts[0]
     shifts, table = _tables(dtype)
     count, norm_sq = len(shifts), trees.dot(b, b)
     tol_sq = plan.rtol**2 * norm_sq
 
     def step(carry: tuple[_State, jax.Array, jax.Array], item: Any) -> Any:
+        cg, mix, sums = carry
         # `unit` is the row of coefficients that stands for this iteration's new residual.
-        (cg, mix, sums), (unit, is_allowed) = carry, item
-        Ap = product(cg.direction)
-        curvature, is_active = trees.dot(cg.direction, Ap), (cg.norm_sq > tol_sq) & is_allowed
-        # A block always runs to its end. After convergence or `maxiter`, α = 0 freezes r and xⱼ.
-        alpha = jnp.where(is_active, cg.norm_sq / curvature, 0)
-        residual = trees.subtract(cg.residual, trees.multiply(Ap, alpha))
-        norm_sq = trees.dot(residual, residual)
-        beta = jnp.where(is_active, norm_sq / cg.norm_sq, 0)
-        rho = 1 / (1 + alpha * (shifts + cg.beta_over_alpha * (1 - cg.rho)))
-        zeta = cg.zeta * rho
+        unit, is_allowed = item
+        # A block always runs to its end, also after convergence or `maxiter`.
+        cg, alpha, beta = _cg_step(A, cg, shifts, (cg.norm_sq > tol_sq) & is_allowed)
         # xⱼ' = xⱼ + α ρⱼ' pⱼ and pⱼ' = β ρⱼ'² pⱼ + ζⱼ' r', applied to the coefficients.
-        sums = sums + (alpha * rho)[:, None] * mix
-        mix = (beta * rho**2)[:, None] * mix + zeta[:, None] * unit[None]
-        direction = trees.add(residual, trees.multiply(cg.direction, beta))
-        beta_over_alpha = jnp.where(is_active, beta / alpha, 0)
-        is_positive = cg.is_positive & ~(is_active & (curvature <= 0))
-        cg = _State(residual, direction, norm_sq, beta_over_alpha, rho, zeta, is_positive)
-        return (cg, mix, sums), residual
+        sums = sums + (alpha * cg.rho)[:, None] * mix
+        mix = (beta * cg.rho**2)[:, None] * mix + cg.zeta[:, None] * unit[None]
+        return (cg, mix, sums), cg.r
 
-    def block(carry: tuple[jax.Array, _State, PyTree, PyTree]) -> Any:
-        done, cg, directions, results = carry
+    def block(last: _Blocks) -> _Blocks:
         identity = np.eye(_BLOCK + 1, dtype=dtype)
-        start: Any = cg, np.tile(identity[0], (count, 1)), jnp.zeros((count, _BLOCK + 1), dtype)
-        (cg, mix, sums), residuals = lax.scan(
-            step, start, (identity[1:], np.arange(_BLOCK, dtype=np.int32) < maxiter - done)
+        is_allowed = np.arange(_BLOCK, dtype=np.int32) < maxiter - last.iterations
+        start: Any = (
+            last.cg,
+            np.tile(identity[0], (count, 1)),
+            jnp.zeros((count, _BLOCK + 1), dtype),
         )
-        results = trees.add(results, stacks.combine(directions, sums[:, :1] * table))
-        results = trees.add(results, stacks.combine(residuals, stacks.matmul(sums[:, 1:].T, table)))
-        directions = trees.add(
-            stacks.weigh(directions, mix[:, 0]), stacks.combine(residuals, mix[:, 1:].T)
-        )
-        return done + _BLOCK, cg, directions, results
+        (cg, mix, sums), residuals = lax.scan(step, start, (identity[1:], is_allowed))
+
+        results = last.results + last.directions @ (sums[:, :1] * table)
+        results += residuals @ stacks.matmul(sums[:, 1:].T, table)
+        directions = stacks.weigh(last.directions, mix[:, 0]) + residuals @ mix[:, 1:].T
+        return _Blocks(last.iterations + _BLOCK, cg, directions, results)
+
+    def should_continue(last: _Blocks) -> jax.Array:
+        return (last.iterations < maxiter) & (last.cg.norm_sq > tol_sq)
 
     ones = jnp.ones_like(norm_sq) * np.ones(count, dtype)
     cg = _State(b, b, norm_sq, jnp.zeros_like(norm_sq), ones, ones, norm_sq >= 0)
-    start = jnp.int32(0), cg, stacks.repeat(b, count), stacks.repeat(trees.zeros(b), 2)
-    _, cg, _, results = lax.while_loop(
-        lambda s: (s[0] < maxiter) & (s[1].norm_sq > tol_sq), block, start
-    )
-    return results, cg.is_positive
+    start = _Blocks(jnp.int32(0), cg, stacks.repeat(b, count), stacks.repeat(trees.zeros(b), 2))
+    end = lax.while_loop(should_continue, block, start)
+    return end.results, end.cg.is_positive

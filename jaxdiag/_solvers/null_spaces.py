@@ -17,6 +17,7 @@ import scipy.sparse.csgraph
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import Matvec, PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._tracing.xla import hashing
 
 # A vector counts as dependent on the others below this many rounding errors.
@@ -28,30 +29,36 @@ class Projector(NamedTuple):
     diagonal: PyTree
 
     def complement(self, vector: PyTree) -> PyTree:
-        return trees.subtract(vector, self.apply(vector))
+        return (Vector(vector) - Vector(self.apply(vector))).tree
 
 
 def on_constants(like: PyTree, links: scipy.sparse.csr_array | None) -> Projector:
     """On the vectors that are constant on each connected component of the graph `links`."""
-    count, labels = (1, None) if links is None else scipy.sparse.csgraph.connected_components(links)
-    ones = trees.ones(like)
-    if count == 1:
-        share = 1 / trees.size(like)
-        return Projector(
-            lambda v: trees.multiply(trees.ones(v), trees.total(v) * share),
-            trees.multiply(ones, share),
-        )
-    assert labels is not None
+    if links is not None:
+        count, labels = scipy.sparse.csgraph.connected_components(links)
+        if count != 1:
+            return _on_components(like, labels, count)
+    share = 1 / trees.size(like)
+
+    def mean(vector: PyTree) -> PyTree:
+        return (Vector(trees.ones(vector)) * (trees.total(vector) * share)).tree
+
+    return Projector(mean, (Vector(trees.ones(like)) * share).tree)
+
+
+def _on_components(like: PyTree, labels: np.ndarray, count: int) -> Projector:
+    """`labels` has the component of each entry, from 0 up to `count`."""
     shares = (1 / np.bincount(labels)).astype(trees.real_dtype(like))
     components = jax.tree.map(jnp.asarray, trees.split_like(labels, like))
 
     def means(vector: PyTree) -> PyTree:
         sums = jnp.zeros(count, trees.common_dtype(vector))
-        for own, leaf in zip(*map(jax.tree.leaves, (components, vector)), strict=True):
-            sums = sums.at[own].add(leaf)
-        return jax.tree.map(lambda own: trees.times(shares, sums)[own], components)
+        for leaf_labels, leaf in zip(*map(jax.tree.leaves, (components, vector)), strict=True):
+            sums = sums.at[leaf_labels].add(leaf)
+        component_means = sums * shares.astype(sums.dtype)
+        return jax.tree.map(lambda leaf_labels: component_means[leaf_labels], components)
 
-    return Projector(means, trees.cast_like(trees.split_like(shares[labels], like), ones))
+    return Projector(means, trees.cast_like(trees.split_like(shares[labels], like), like))
 
 
 def on_span(vectors: Stack) -> Projector:
@@ -63,8 +70,8 @@ def on_span(vectors: Stack) -> Projector:
         # Gram–Schmidt, twice, since once loses orthogonality for nearly parallel vectors.
         rest = stacks.project_out(stacks.project_out(vector, basis), basis)
         is_new = ~(trees.norm(rest) <= _DEPENDENT_UNITS * eps * trees.norm(vector))
-        unit = trees.multiply(rest, jnp.where(is_new, trees.reciprocal(trees.norm(rest)), 0))
-        return jax.tree.map(lambda stack, leaf: stack.at[number].set(leaf), basis, unit), None
+        unit = Vector(rest) * jnp.where(is_new, trees.reciprocal(trees.norm(rest)), 0)
+        return jax.tree.map(lambda stack, leaf: stack.at[number].set(leaf), basis, unit.tree), None
 
     basis, _ = jax.lax.scan(add, trees.zeros(vectors), jnp.arange(stacks.width(vectors)))
     return Projector(

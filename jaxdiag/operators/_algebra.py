@@ -37,6 +37,9 @@ def add(a: Parts, other: Any, *, subtract: bool = False) -> Parts:
     def joined(f: Program, g: Program) -> Program:
         return trace(lambda v: join(lifted(f)(v), lifted(g)(v)), like)
 
+    factor = None
+    if not subtract:
+        factor = _of_both(_side_by_side, a.factor, b.factor)
     return Parts(
         joined(a.product, b.product),
         symmetric=a.symmetric and b.symmetric,
@@ -44,7 +47,7 @@ def add(a: Parts, other: Any, *, subtract: bool = False) -> Parts:
         pattern=patterns.union(a.pattern, b.pattern),
         adjoint=_combine_adjoints(joined, a, b),
         diagonal=_of_both(lambda d, e: trace(lambda: join(d(), e())), a.diagonal, b.diagonal),
-        factor=None if subtract else _of_both(_side_by_side, a.factor, b.factor),
+        factor=factor,
     )
 
 
@@ -56,38 +59,52 @@ def scale(a: Parts, number: Any) -> Parts:
         )
     is_real = not jnp.iscomplexobj(number)
     is_nonnegative = is_real and not trees.is_traced(number) and float(number) >= 0
-    like = a.like if is_real else jax.tree.map(_complex_spec, a.like)
-
-    def times(program: Program, by: Any) -> Program:
-        if not program.argument_specs:
-            return trace(lambda: _times(program(), by))
-        specs = program.argument_specs[0] if is_real else like
-        return trace(lambda v: _times(lifted(program)(v), by), specs)
-
     factor, precision = None, None
-    if a.precision and is_nonnegative and float(number) > 0:
+    if a.factor is not None and is_nonnegative:
+        factor = _scaled_factor(a.factor, number, a.like)
+    if a.precision is not None and is_nonnegative and float(number) > 0:
         product, sizes, precondition = a.precision
         precision = Precision(
-            times(product, 1 / number), sizes and times(sizes, 1 / number), precondition
-        )
-    if a.factor and is_nonnegative:
-        weights = a.factor.weights or trace(
-            lambda: jax.tree.map(lambda x: jnp.ones((), trees.real_dtype(x)), a.like)
-        )
-        product = times(a.factor.product, float(number) ** 0.5)
-        factor = dataclasses.replace(
-            a.factor, product=product, weights=a.factor.root and times(weights, number)
+            _multiple(product, 1 / number), _multiple_if_known(sizes, 1 / number), precondition
         )
     return Parts(
-        times(a.product, number),
+        _multiple(a.product, number),
         symmetric=a.symmetric and is_real,
         psd=a.psd and is_nonnegative,
         pattern=a.pattern,
-        adjoint=a.adjoint and times(a.adjoint, number.conjugate()),
-        diagonal=a.diagonal and times(a.diagonal, number),
+        adjoint=_multiple_if_known(a.adjoint, number.conjugate()),
+        diagonal=_multiple_if_known(a.diagonal, number),
         factor=factor,
         precision=precision,
     )
+
+
+def _scaled_factor(factor: Factor, number: Any, like: PyTree) -> Factor:
+    """√number F. A symmetric root stays as it is, and its weights take the number."""
+    weights = None
+    if factor.root is not None:
+        weights = factor.weights
+        if weights is None:
+            weights = trace(lambda: jax.tree.map(lambda x: jnp.ones((), trees.real_dtype(x)), like))
+        weights = _multiple(weights, number)
+    product = _multiple(factor.product, float(number) ** 0.5)
+    return dataclasses.replace(factor, product=product, weights=weights)
+
+
+def _multiple(program: Program, number: Any) -> Program:
+    """`number` times a program of one vector or of none. A complex one takes complex vectors."""
+    if not program.argument_specs:
+        return trace(lambda: _times(program(), number))
+    (like,) = program.argument_specs
+    if jnp.iscomplexobj(number):
+        like = jax.tree.map(_complex_spec, like)
+    return trace(lambda v: _times(lifted(program)(v), number), like)
+
+
+def _multiple_if_known(program: Program | None, number: Any) -> Program | None:
+    if program is None:
+        return None
+    return _multiple(program, number)
 
 
 def compose(a: Parts, b: Parts) -> Parts:
@@ -113,10 +130,13 @@ def compose(a: Parts, b: Parts) -> Parts:
 def _side_by_side(f: Factor, g: Factor) -> Factor:
     """[F G], whose noise is a pair."""
     like = f.product.argument_specs[0], g.product.argument_specs[0]
-    conditions = [x.exists for x in (f, g) if x.exists]
+    conditions = [x.exists for x in (f, g) if x.exists is not None]
+    exists = None
+    if conditions:
+        exists = trace(lambda: trees.all_true([condition() for condition in conditions]))
     return Factor(
         trace(lambda noise: _promoted(jnp.add, f.product(noise[0]), g.product(noise[1])), like),
-        exists=trace(lambda: trees.all_true([x() for x in conditions])) if conditions else None,
+        exists=exists,
         pays=f.pays and g.pays,
         bias=max(f.bias, g.bias),
     )
@@ -133,17 +153,20 @@ def _combine_adjoints(
 
 
 def _is_scalar(value: Any) -> bool:
-    return isinstance(value, numbers.Number | np.ndarray | jax.Array) and not getattr(
-        value, "ndim", 0
-    )
+    if isinstance(value, np.ndarray | jax.Array):
+        return value.ndim == 0
+    return isinstance(value, numbers.Number)
 
 
 def _of_both(fn: Callable[[Any, Any], Any], a: Any, b: Any) -> Any:
-    return None if a is None or b is None else fn(a, b)
+    if a is None or b is None:
+        return None
+    return fn(a, b)
 
 
 def _common_like(a: Parts, b: Parts, sign: str) -> PyTree:
-    if (difference := mismatch(a.like, b.like)) is not None:
+    difference = mismatch(a.like, b.like)
+    if difference is not None:
         raise ValueError(
             f"The operators in `A {sign} B` do not fit each other: B's input has {difference}. "
             "Give both the same structure and shapes."

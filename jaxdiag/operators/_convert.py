@@ -47,12 +47,15 @@ def trace_square(fn: Matvec, like: Any, name: str) -> Program:
 
     def checked(vector: PyTree) -> PyTree:
         result = fn(vector)
-        if (difference := mismatch(specs, result)) is not None:
+        difference = mismatch(specs, result)
+        if difference is not None:
             raise ValueError(
                 f"`{name}` is not square: its product has {difference}. "
                 "Return the structure and shapes of the input; nothing is broadcast."
             )
-        return result if as_shape(like) is not None else shard_like(result, like)
+        if as_shape(like) is not None:
+            return result
+        return shard_like(result, like)
 
     try:
         return trace(checked, specs)
@@ -103,8 +106,13 @@ def as_linear_map(value: Any, like: Any, name: str) -> tuple[Program, Matvec | N
 def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[Program, Program]:
     """The products with `value` and its adjoint. `like` is the user's, or else `source`'s."""
     value = frames.to_array(value, name)
-    forward, backward = as_linear_map(value, None if source and is_matrix(value) else like, name)
-    if source and (difference := mismatch(like, forward.argument_specs[0])) is not None:
+    if source and is_matrix(value):
+        # It knows its own shape, and a misfit is reported below, with the name of `source`.
+        forward, backward = as_linear_map(value, None, name)
+    else:
+        forward, backward = as_linear_map(value, like, name)
+    difference = mismatch(like, forward.argument_specs[0]) if source else None
+    if difference is not None:
         raise ValueError(
             f"`{name}` does not fit `{source}`: its input has {difference}. Pass a matrix with a "
             f"column for each entry of a vector, or a linear function of what `{source}` takes."
@@ -129,11 +137,16 @@ def with_transpose(value: Any, like: Any, name: str, source: str = "") -> tuple[
 
 
 def _dtype_of(matrix: Any) -> Any:
-    return trees.inexact_dtype(_scipy.infer_dtype(matrix) if matrix.dtype is None else matrix.dtype)
+    if matrix.dtype is None:
+        return trees.inexact_dtype(_scipy.infer_dtype(matrix))
+    return trees.inexact_dtype(matrix.dtype)
 
 
 def _check_like(specs: Any, like: Any, name: str) -> None:
-    if like is not None and (difference := mismatch(specs, input_specs(like))) is not None:
+    if like is None:
+        return
+    difference = mismatch(specs, input_specs(like))
+    if difference is not None:
         raise ValueError(
             f"`like` does not fit `{name}`: it has {difference}. "
             f"Leave `like` out, since `{name}` knows its own shape."
@@ -168,15 +181,19 @@ def _from_self_describing(value: Any, name: str, study: bool) -> Parts | None:
     like = jax.ShapeDtypeStruct(value.shape[:1], _dtype_of(value))
     if is_scipy_operator:
         forward, backward = _scipy.products(value)
-        adjoint = backward and trace_square(backward, like, name)
+        adjoint = None
+        if backward is not None:
+            adjoint = trace_square(backward, like, name)
         return Parts(trace_square(forward, like, name), adjoint=adjoint)
     product, diagonal = _stored(value, like.dtype, study)
+    if not study:
+        return Parts(trace_square(product, like, name))
     return Parts(
         trace_square(product, like, name),
-        diagonal=trace(diagonal) if study else None,
-        pattern=patterns.read(value) if study and matrices.is_sparse(value) else None,
-        is_whole_pattern=study and matrices.is_sparse(value),
-        symmetric=study and matrices.is_hermitian(value),
+        diagonal=trace(diagonal),
+        pattern=patterns.read(value) if matrices.is_sparse(value) else None,
+        is_whole_pattern=matrices.is_sparse(value),
+        symmetric=matrices.is_hermitian(value),
     )
 
 
@@ -185,7 +202,8 @@ def _stored(value: Any, dtype: Any, study: bool) -> tuple[Matvec, Callable[[], j
     is_large = matrices.is_sparse(value) and value.shape[0] >= banded.LEAST_SIZE
     if is_large and matrices.is_readable(value) and (study or scipy.sparse.issparse(value)):
         host = matrices.on_host(value)
-        if product := banded.by_diagonals(host, dtype):
+        product = banded.by_diagonals(host, dtype)
+        if product is not None:
             diagonal = jnp.asarray(host.diagonal().astype(dtype))
             return product, lambda: diagonal
     matrix = matrices.on_device(value)

@@ -1,8 +1,7 @@
 """The inverse of an operator, by JAX's iterative solvers."""
 
 import contextlib
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jaxdiag._arrays import sharding, stacks, trees
 from jaxdiag._arrays.shapes import specs_of
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._solvers import krylov
 from jaxdiag._solvers.krylov import System
+from jaxdiag._solvers.null_spaces import Projector
 from jaxdiag._tracing import compiling, failures, precision
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators import _inverse_root, _jacobi, _null_space
@@ -80,10 +81,11 @@ def inverse(
     psd = operator.psd if psd is None else bool(psd)
     symmetric = psd or operator.symmetric
     dtype = trees.common_dtype((operator.like, operator.product.result_specs))
-    coarsest = precision.resolution(precision.for_solver(operator.product).code)
-    options = rtol, maxiter, trees.size(operator.like), dtype, coarsest
-    plan = krylov.plan(solver, psd, *options)
     like, wide_like = operator.like, specs_of(operator.like, dtype)
+    resolution = precision.resolution(precision.for_solver(operator.product).code)
+    options = rtol, maxiter, trees.size(like), dtype, resolution
+    plan = krylov.plan(solver, psd, *options)
+
     operator = _stored_if_small(operator)
     precondition = _preconditioner(preconditioner, operator, symmetric or solver == "cg")
     projector = None
@@ -91,40 +93,74 @@ def inverse(
         projector = _null_space.read(null_space, A, operator, wide_like)
         operator = _null_space.regularized(operator, projector, wide_like, plan.rtol)
         plan = plan._replace(message=_null_space.STILL_SINGULAR)
-    project = projector.complement if projector else lambda vector: vector
-    # With no choice made by the user, a stored matrix is scaled by its diagonal.
-    is_default = symmetric and solver is maxiter is precondition is None
-    jacobi = operator.parts.diagonal if is_default else None
 
-    def wide(program: Program) -> Program:
-        return in_solver_dtype(program, wide_like)
+    product = in_solver_dtype(operator.product, wide_like)
+    solve = _Solve(plan, System(product), like, dtype, projector)
+    if precondition is not None:
+        M = in_solver_dtype(precondition.product, wide_like)
+        solve = solve._replace(system=System(product, M))
+    elif symmetric and solver is None and maxiter is None:
+        # With no choice made by the user, a stored matrix is scaled by its diagonal.
+        solve = solve._replace(diagonal=operator.parts.diagonal)
 
-    product = wide(operator.product)
-    forward = System(product, precondition and wide(precondition.product))
+    if not symmetric:
+        solution = _with_adjoint_if_possible(solve, operator, precondition, wide_like)
+        return Operator.of(solution, pattern=operator.pattern)
+    factor_parts = {}
+    if psd:
+        cg_plan = krylov.plan("cg", True, *options)._replace(message=plan.message)
+        factor_parts = _inverse_root.parts(
+            operator, product, like, precondition, projector, cg_plan
+        )
+    solution = trace(solve.apply, like)
+    return Operator.of(solution, symmetric=True, psd=psd, pattern=operator.pattern, **factor_parts)
 
-    def trace_solve(backward: System | None) -> Program:
-        def solve(vector: PyTree) -> PyTree:
-            own = forward
-            if jacobi:
-                weights = krylov.jacobi_weights(jacobi())
-                own = System(product, functools.partial(trees.conj_multiply, weights))
-            b = project(stacks.in_dtype(vector, dtype))
-            return trees.cast_like(project(krylov.linear_solve(plan, own, backward, b)), like)
 
-        return trace(solve, like)
+class _Solve(NamedTuple):
+    """The product with an inverse, on vectors of the user's types `like`."""
 
-    if not symmetric and (adjoint := adjoint_or_none(operator.parts)):
+    plan: krylov.Plan
+    system: System
+    like: PyTree
+    # The one that the solver works in.
+    dtype: Any
+    # On the null space, for a pseudo-inverse.
+    projector: Projector | None
+    # A's diagonal, if Jacobi's preconditioner is to be made from it.
+    diagonal: Program | None = None
+    # Without it, derivatives assume that A is symmetric, and check that.
+    adjoint: System | None = None
+
+    def apply(self, vector: PyTree) -> PyTree:
+        system = self.system
+        if self.diagonal is not None:
+            weights = Vector(krylov.jacobi_weights(self.diagonal()))
+            system = System(system.product, lambda v: (weights * Vector(v)).tree)
+        b = self._off_null_space(stacks.in_dtype(vector, self.dtype))
+        x = krylov.linear_solve(self.plan, system, self.adjoint, b)
+        return trees.cast_like(self._off_null_space(x), self.like)
+
+    def _off_null_space(self, vector: PyTree) -> PyTree:
+        if self.projector is None:
+            return vector
+        return self.projector.complement(vector)
+
+
+def _with_adjoint_if_possible(
+    solve: _Solve, operator: Operator, precondition: Operator | None, wide_like: PyTree
+) -> Program:
+    """`solve` as a program, whose derivatives use the adjoint of `operator` if it has one."""
+    adjoint = adjoint_or_none(operator.parts)
+    if adjoint is not None:
         # JAX cannot transpose every product that it can differentiate.
         with contextlib.suppress(NotImplementedError, AssertionError, ValueError, TypeError):
-            M = precondition and wide(adjoint_or_none(precondition.parts) or precondition.product)
-            return Operator.of(trace_solve(System(wide(adjoint), M)), pattern=operator.pattern)
-    known = {}
-    if psd:
-        root_plan = krylov.plan("cg", True, *options)._replace(message=plan.message)
-        known = _inverse_root.parts(operator, product, like, precondition, projector, root_plan)
-    return Operator.of(
-        trace_solve(None), symmetric=symmetric, psd=psd, pattern=operator.pattern, **known
-    )
+            M = None
+            if precondition is not None:
+                M = adjoint_or_none(precondition.parts) or precondition.product
+                M = in_solver_dtype(M, wide_like)
+            backward = System(in_solver_dtype(adjoint, wide_like), M)
+            return trace(solve._replace(adjoint=backward).apply, solve.like)
+    return trace(solve.apply, solve.like)
 
 
 def _preconditioner(given: Any, operator: Operator, is_symmetric: bool) -> Operator | None:

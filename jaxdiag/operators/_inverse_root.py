@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._solvers import multishift_cg
-from jaxdiag._solvers.krylov import Plan, jacobi_weights
+from jaxdiag._solvers.krylov import Plan, jacobi_weights, positive_sizes
 from jaxdiag._solvers.null_spaces import Projector
 from jaxdiag._solvers.roots import RootPair
 from jaxdiag._tracing.program import Program, trace
@@ -38,17 +38,22 @@ def parts(
         root = _projected_root(product, projector, plan)
         return {"factor": Factor.of_root(root, None, like, pays=pays, bias=bias)}
 
+    # A preconditioner that only scales goes into the root. Any other is kept for later solves.
+    weights, sizes, general_preconditioner = None, None, None
     diagonal = operator.parts.diagonal
-    weights = diagonal and trace(lambda: jacobi_weights(diagonal()))
-    if precondition and pays:
+    if precondition is not None and pays:
         ones = trees.ones(precondition.like)
-        weights = trace(lambda: jacobi_weights(jacobi_weights(precondition.product(ones))))
-    sizes = weights and trace(lambda: jacobi_weights(weights()))
-    kept = precondition.product if precondition and not pays else None
+        weights = trace(lambda: positive_sizes(precondition.product(ones)))
+    elif diagonal is not None:
+        weights = trace(lambda: jacobi_weights(diagonal()))
+    if precondition is not None and not pays:
+        general_preconditioner = precondition.product
+    if weights is not None:
+        sizes = trace(lambda: jacobi_weights(weights()))
     root = _scaled_root(product, weights, plan)
     return {
         "factor": Factor.of_root(root, weights, like, pays=pays, bias=bias),
-        "precision": Precision(operator.product, sizes, kept),
+        "precision": Precision(operator.product, sizes, general_preconditioner),
     }
 
 
@@ -59,11 +64,12 @@ def _scaled_root(product: Program, weights: Program | None, plan: Plan) -> Progr
         if weights is None:
             return multishift_cg.root_pair(plan, product, noise)
         # The scales are made out here, so that the solver's loop does not make them again.
-        scales = trees.conj_multiply(jax.tree.map(jnp.sqrt, weights()), trees.ones(like))
-        scaled = trace(
-            lambda v: trees.conj_multiply(scales, product(trees.conj_multiply(scales, v))), like
-        )
-        return multishift_cg.root_pair(plan, scaled, noise)
+        scales = Vector(weights()).map(jnp.sqrt) * Vector(trees.ones(like))
+
+        def scaled(v: PyTree) -> PyTree:
+            return (scales * Vector(product((scales * Vector(v)).tree))).tree
+
+        return multishift_cg.root_pair(plan, trace(scaled, like), noise)
 
     return trace(pair, like)
 

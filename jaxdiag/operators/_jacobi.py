@@ -15,7 +15,8 @@ _MOST_PRODUCTS = 1024
 
 def jacobi(operator: Operator, is_symmetric: bool) -> Operator:
     """For a symmetric operator it is positive, as conjugate gradients need."""
-    if stored := operator.parts.diagonal:
+    stored = operator.parts.diagonal
+    if stored is not None:
         weights = compiling.call_now(_from_stored, stored, is_symmetric=is_symmetric)
     else:
         guess = Guess.of(operator.pattern, operator.like)
@@ -32,13 +33,17 @@ def _from_stored(diagonal: Program, *, is_symmetric: bool) -> PyTree:
 
 
 def _from_products(product: Program, guess: Guess | None, *, is_symmetric: bool) -> PyTree:
-    found = recover(product, guess, jax.random.key(0, impl="threefry2x32"), budget=_MOST_PRODUCTS)
-    return _weights(found.diagonal, is_symmetric)
+    recovered = recover(
+        product, guess, jax.random.key(0, impl="threefry2x32"), budget=_MOST_PRODUCTS
+    )
+    return _weights(recovered.diagonal, is_symmetric)
 
 
 def _weights(diagonal: PyTree, is_symmetric: bool) -> PyTree:
     """An entry that is zero or unknown gets the geometric mean of the others."""
-    diagonal = jax.tree.map(jnp.abs if is_symmetric else jnp.asarray, trees.widen(diagonal))
+    diagonal = trees.widen(diagonal)
+    if is_symmetric:
+        diagonal = jax.tree.map(jnp.abs, diagonal)
     is_usable = jax.tree.map(lambda d: jnp.isfinite(d) & (d != 0), diagonal)
     logs = jax.tree.map(lambda ok, d: jnp.where(ok, jnp.log(jnp.abs(d)), 0), is_usable, diagonal)
     count = trees.total(trees.cast_like(is_usable, logs))

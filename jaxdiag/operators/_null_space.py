@@ -1,5 +1,6 @@
 """Reads `inverse`'s `null_space`, and makes a singular operator regular on it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import checks, frames, matrices, stacks, trees
 from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._solvers import null_spaces
 from jaxdiag._solvers.null_spaces import Projector
 from jaxdiag._sparsity import patterns
@@ -34,28 +36,36 @@ def read(null_space: Any, A: Any, operator: Operator, like: PyTree) -> Projector
     if isinstance(null_space, str):
         if null_space != "constant":
             raise _refusal(repr(null_space))
-        pattern = operator.pattern or (patterns.read(A) if matrices.is_stored(A) else None)
-        return null_spaces.on_constants(like, pattern and pattern.links)
+        pattern = operator.pattern
+        if pattern is None and matrices.is_stored(A):
+            pattern = patterns.read(A)
+        links = None if pattern is None else pattern.links
+        return null_spaces.on_constants(like, links)
     null_space = frames.to_array(null_space, "null_space")
     if matrices.is_stored(null_space):
-        if (
-            null_space.ndim != 2
-            or null_space.shape[0] != trees.size(like)
-            or not null_space.shape[1]
-        ):
-            raise _refusal(f"{checks.describe(null_space)}, for {trees.size(like)} entries")
-        dense: Any = matrices.on_device(null_space)
-        if matrices.is_sparse(dense):
-            dense = dense.todense()
-        vectors = jax.vmap(lambda column: trees.split_like(column, like), 1)(dense)
+        vectors = _from_columns(null_space, like)
     elif isinstance(null_space, list | tuple) and null_space:
-        for number, vector in enumerate(null_space):
-            if (difference := mismatch(like, vector)) is not None:
-                raise _refusal(f"a list whose vector {number} has {difference}")
-        vectors = jax.tree.map(lambda *leaves: jnp.stack(leaves), *null_space)
+        vectors = _from_list(null_space, like)
     else:
         raise _refusal(checks.describe(null_space))
     return null_spaces.on_span(stacks.in_dtype(vectors, trees.common_dtype(like)))
+
+
+def _from_columns(matrix: Any, like: PyTree) -> stacks.Stack:
+    if matrix.ndim != 2 or matrix.shape[0] != trees.size(like) or matrix.shape[1] == 0:
+        raise _refusal(f"{checks.describe(matrix)}, for {trees.size(like)} entries")
+    matrix = matrices.on_device(matrix)
+    if matrices.is_sparse(matrix):
+        matrix = matrix.todense()
+    return jax.vmap(lambda column: trees.split_like(column, like), 1)(matrix)
+
+
+def _from_list(vectors: Sequence[PyTree], like: PyTree) -> stacks.Stack:
+    for number, vector in enumerate(vectors):
+        difference = mismatch(like, vector)
+        if difference is not None:
+            raise _refusal(f"a list whose vector {number} has {difference}")
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *vectors)
 
 
 def regularized(operator: Operator, projector: Projector, like: PyTree, rtol: float) -> Operator:
@@ -68,30 +78,29 @@ def regularized(operator: Operator, projector: Projector, like: PyTree, rtol: fl
         holds = failures.checked(~(defect > tolerance), _NOT_NULL, raises=True)
     shift = trees.nan_unless(holds, shift)
 
-    def shifted(program: Program) -> Program:
-        return trace(
-            lambda v: trees.add(program(v), trees.multiply(projector.apply(v), shift)), like
-        )
-
-    def diagonal() -> PyTree:
-        assert parts.diagonal is not None
-        return trees.map_promoted(
-            jnp.add, parts.diagonal(), trees.multiply(projector.diagonal, shift)
-        )
-
     parts = operator.parts
+
+    def shifted(program: Program) -> Program:
+        return trace(lambda v: (Vector(program(v)) + shift * Vector(projector.apply(v))).tree, like)
+
+    adjoint, diagonal = None, None
+    if parts.adjoint is not None:
+        adjoint = shifted(in_solver_dtype(parts.adjoint, like))
+    if parts.diagonal is not None:
+        stored = parts.diagonal
+        diagonal = trace(lambda: (Vector(stored()) + shift * Vector(projector.diagonal)).tree)
     return Operator.of(
         shifted(product),
-        adjoint=parts.adjoint and shifted(in_solver_dtype(parts.adjoint, like)),
-        diagonal=parts.diagonal and trace(diagonal),
+        adjoint=adjoint,
+        diagonal=diagonal,
         symmetric=parts.symmetric,
         psd=parts.psd,
         pattern=parts.pattern,
     )
 
 
-def _refusal(found: str) -> ValueError:
+def _refusal(description: str) -> ValueError:
     return ValueError(
-        f"`null_space` is {found}. Pass a matrix with one column for each null vector, a list of "
-        'vectors shaped like the input, or "constant".'
+        f"`null_space` is {description}. Pass a matrix with one column for each null vector, "
+        'a list of vectors shaped like the input, or "constant".'
     )

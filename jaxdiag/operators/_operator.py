@@ -75,7 +75,8 @@ class Operator:
         return self.product.argument_specs[0]
 
     def __call__(self, vector: PyTree) -> PyTree:
-        if (difference := mismatch(self.like, vector)) is not None:
+        difference = mismatch(self.like, vector)
+        if difference is not None:
             raise ValueError(
                 f"`vector` does not fit the operator: it has {difference}. "
                 "Pass a pytree shaped like the operator's `like`."

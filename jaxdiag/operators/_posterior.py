@@ -13,12 +13,13 @@ from jax import lax
 from jaxdiag._arrays import checks, matrices, trees
 from jaxdiag._arrays.shapes import nonnegative_like, specs_of
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._solvers import cholesky_posterior, column_norms, krylov, matrix_functions
 from jaxdiag._solvers.gaussian import Direct, Model, condition
 from jaxdiag._sparsity import correlations
 from jaxdiag._tracing import compiling, failures
 from jaxdiag._tracing.precision import resolution
-from jaxdiag._tracing.program import trace
+from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.xla import hashing
 from jaxdiag.operators import _symmetry
 from jaxdiag.operators._algebra import in_solver_dtype
@@ -108,10 +109,13 @@ def posterior(
         in_solver_dtype(backward, readings),
         nonnegative_like(noise, readings, "noise", "observations"),
     )
-    if (precision := covariance.parts.precision) and may_be_noisy:
+    precision = covariance.parts.precision
+    if precision is not None and may_be_noisy:
         return _by_precisions(model, precision, covariance.pattern, rtol, maxiter)
 
-    coarsest = max(resolution(program.code) for program in model[:3])
+    coarsest = max(
+        resolution(program.code) for program in (model.prior, model.observe, model.adjoint)
+    )
     count = trees.size(readings)
     if maxiter is None and jnp.finfo(dtype).bits == 64:
         maxiter = min(_DOUBLE_ITERATIONS * (count + 20), 2**31 - 1)
@@ -137,50 +141,60 @@ def _factorized(
     if not (diagonal and fits and 0 < count <= _MOST_FACTORIZED):
         return None, None
     # The prior's program holds the matrix on the device already.
-    dense = model.prior.data[0] if is_dense and len(model.prior.data) == 1 else None
-    found = compiling.call(cholesky_posterior.factorize, model, diagonal, dense)
-    is_valid = found.is_valid if trees.is_traced(found.is_valid) else None
-    if is_valid is None and not found.is_valid:
-        return None, None
-    exists = None if is_valid is None else trace(lambda: is_valid)
-    result = trace(lambda: (found.variances, found.errors))
-    return Direct(found.solve, is_valid), Solved(result, exists)
+    dense = None
+    if is_dense and len(model.prior.data) == 1:
+        (dense,) = model.prior.data
+    factorization = compiling.call(cholesky_posterior.factorize, model, diagonal, dense)
+    result = trace(lambda: (factorization.variances, factorization.errors))
+    is_valid = factorization.is_valid
+    if trees.is_traced(is_valid):
+        return Direct(factorization.solve, is_valid), Solved(result, trace(lambda: is_valid))
+    if is_valid:
+        return Direct(factorization.solve, None), Solved(result, None)
+    return None, None
 
 
 def _by_precisions(
     model: Model, precision: Precision, pattern: Any, rtol: Any, maxiter: Any
 ) -> Operator:
+    """The inverse of Q + Hᴴ N⁻¹ H, for the prior's precision Q."""
     (like,) = model.prior.argument_specs
-    own = in_solver_dtype(precision.product, like)
+    Q = in_solver_dtype(precision.product, like)
 
     def product(v: PyTree) -> PyTree:
-        weights = jax.tree.map(jnp.reciprocal, model.variances())
-        data = model.adjoint(trees.times(weights, model.observe(v)))
-        return trees.add(own(v), data)
+        weights = Vector(model.variances()).map(jnp.reciprocal)
+        from_data = model.adjoint((weights * Vector(model.observe(v))).tree)
+        return (Vector(Q(v)) + Vector(from_data)).tree
 
-    def sizes() -> PyTree:
-        roots = jax.tree.map(lax.rsqrt, model.noise)
-        lengths = column_norms.column_lengths(
-            lambda y: model.adjoint(trees.times(roots, y)), model.observe.result_specs, 16
-        )
-        probe = hashing.test_vector(like)
-        typical = trees.multiply(
-            trees.ones(like), trees.dot(probe, own(probe)) / trees.dot(probe, probe)
-        )
-        known = precision.sizes() if precision.sizes else typical
-        return krylov.jacobi_weights(trees.map_promoted(lambda d, x: d + x**2, known, lengths))
-
-    precondition: Any = functools.partial(trees.times, compiling.call_closure(sizes))
-    if precision.precondition:
+    precondition: Any
+    if precision.precondition is None:
+        weights = compiling.call_closure(lambda: _jacobi_weights(model, Q, precision.sizes))
+        precondition = functools.partial(trees.times, weights)
+    else:
         precondition = in_solver_dtype(precision.precondition, like)
     whole = Operator.of(trace(product, like), psd=True, pattern=pattern)
     return inverse(whole, preconditioner=precondition, rtol=rtol, maxiter=maxiter)
 
 
+def _jacobi_weights(model: Model, Q: Program, sizes: Program | None) -> PyTree:
+    """From a rough diagonal of Q + Hᴴ N⁻¹ H. `sizes` gives about that of Q, if it is known."""
+    roots = Vector(model.noise).map(lax.rsqrt)
+    lengths = column_norms.column_lengths(
+        lambda y: model.adjoint((roots * Vector(y)).tree), model.observe.result_specs, 16
+    )
+    if sizes is None:
+        probe = hashing.test_vector(Q.argument_specs[0])
+        typical = trees.dot(probe, Q(probe)) / trees.dot(probe, probe)
+        of_prior = typical * Vector(trees.ones(probe))
+    else:
+        of_prior = Vector(sizes())
+    return krylov.jacobi_weights((of_prior + Vector(lengths) ** 2).tree)
+
+
 def _matheron(
     model: Model,
     conditioned: Callable[[PyTree, PyTree], PyTree],
-    own: Factor | None,
+    prior_factor: Factor | None,
     steps: int,
     rtol: float,
 ) -> Factor:
@@ -193,20 +207,20 @@ def _matheron(
     )
 
     def sample(white: tuple[PyTree, PyTree]) -> PyTree:
-        errors = trees.times(jax.tree.map(jnp.sqrt, model.variances()), white[1])
-        if own:
-            return conditioned(trees.cast_like(own.product(white[0]), states), errors)
-        root, root_error, is_positive = matrix_functions.square_root(steps, model.prior, white[0])
+        for_prior, for_errors = white
+        errors = (Vector(model.variances()).map(jnp.sqrt) * Vector(for_errors)).tree
+        if prior_factor is not None:
+            return conditioned(trees.cast_like(prior_factor.product(for_prior), states), errors)
+        root, root_error, is_positive = matrix_functions.square_root(steps, model.prior, for_prior)
         result = conditioned(failures.nan_unless(is_positive, root, _NOT_PSD), errors)
         return failures.nan_unless(~(root_error > rtol * trees.norm(result)), result, message)
 
-    product = trace(sample, (own.product.argument_specs[0] if own else states, readings))
-    is_local = own is None or own.is_local
+    pattern = None
+    if prior_factor is None or prior_factor.is_local:
+        pattern = correlations.find_pattern(model.prior, model.observe)
+    if prior_factor is None:
+        return Factor(trace(sample, (states, readings)), pattern=pattern)
+    product = trace(sample, (prior_factor.product.argument_specs[0], readings))
     return dataclasses.replace(
-        own or Factor(product),
-        product=product,
-        root=None,
-        weights=None,
-        is_local=False,
-        pattern=correlations.find_pattern(model.prior, model.observe) if is_local else None,
+        prior_factor, product=product, root=None, weights=None, is_local=False, pattern=pattern
     )

@@ -3,18 +3,16 @@
 import dataclasses
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._tracing import staging
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators._algebra import lifted
 from jaxdiag.operators._convert import with_transpose
 from jaxdiag.operators._operator import Operator, as_operator, unwrap
-from jaxdiag.operators._parts import Precision
+from jaxdiag.operators._parts import Factor, Parts, Precision
 
 
 def sandwich(outer: Any, A: Any, *, like: Any = None) -> Operator:
@@ -41,51 +39,71 @@ def sandwich(outer: Any, A: Any, *, like: Any = None) -> Operator:
     def around(middle: Program) -> Program:
         return trace(lambda v: lifted(forward)(lifted(middle)(backward(v))), specs)
 
-    known: dict[str, Any] = {"adjoint": parts.adjoint and around(parts.adjoint)}
-    if factor := parts.factor:
-        noise = factor.product.argument_specs
-        product = trace(lambda g: lifted(forward)(factor.product(g)), *noise)
-        known["factor"] = dataclasses.replace(
-            factor, product=product, root=None, weights=None, is_local=False
-        )
+    result = Parts(around(inner.product), symmetric=inner.symmetric, psd=inner.psd)
+    if parts.adjoint is not None:
+        result = dataclasses.replace(result, adjoint=around(parts.adjoint))
+    if parts.factor is not None:
+        result = dataclasses.replace(result, factor=_factor_after(forward, parts.factor))
     if mismatch(inner.like, specs) is None and staging.is_entrywise(forward.code):
-        known |= _scaled_parts(inner, forward, known.get("factor"))
-    return Operator.of(around(inner.product), symmetric=inner.symmetric, psd=inner.psd, **known)
+        result = _with_scaled_parts(result, parts, forward)
+    return Operator.holding(result)
 
 
-def _scaled_parts(inner: Operator, scale: Program, factor: Any) -> dict[str, Any]:
-    """What more is known where B is diagonal."""
-    parts = inner.parts
+def _factor_after(outer: Program, factor: Factor) -> Factor:
+    """BF, which in general has neither the symmetric root nor the pattern of F."""
+    product = trace(lambda g: lifted(outer)(factor.product(g)), *factor.product.argument_specs)
+    return dataclasses.replace(factor, product=product, root=None, weights=None, is_local=False)
 
-    def scales() -> PyTree:
-        return scale(trees.ones(scale.argument_specs[0]))
 
-    def times_squares(values: Program | None) -> PyTree:
-        sizes = jax.tree.map(jnp.abs, trees.widen(scales()))
+def _with_scaled_parts(result: Parts, inner: Parts, scale: Program) -> Parts:
+    """`result`, with what more it knows of B A Bᴴ where B is the diagonal matrix `scale`."""
+    diagonal, factor, precision = None, None, None
+    if inner.diagonal is not None:
+        diagonal = _times_squares(scale, inner.diagonal)
+    if inner.factor is not None and result.factor is not None:
+        weights = None
+        if inner.factor.root is not None:
+            weights = _times_squares(scale, inner.factor.weights)
+        factor = dataclasses.replace(inner.factor, product=result.factor.product, weights=weights)
+    if inner.precision is not None and not trees.is_complex(scale.result_specs):
+        precision = _scaled_precision(scale, inner.precision)
+    return dataclasses.replace(
+        result, pattern=inner.pattern, diagonal=diagonal, factor=factor, precision=precision
+    )
+
+
+def _entries(scale: Program) -> Vector:
+    """The diagonal of the diagonal matrix `scale`."""
+    return Vector(scale(trees.ones(scale.argument_specs[0])))
+
+
+def _times_squares(scale: Program, values: Program | None) -> Program:
+    """|B|² times `values`, where None stands for ones. Neither program takes an argument."""
+
+    def scaled() -> PyTree:
+        sizes = abs(trees.widen(_entries(scale)))
         if values is None:
-            return jax.tree.map(jnp.square, sizes)
+            return (sizes * sizes).tree
         # One factor at a time, since a square may be out of range where the result is not.
-        return trees.map_promoted(lambda s, value: s * (s * value), sizes, values())
+        return (sizes * (sizes * Vector(values()))).tree
 
-    known: dict[str, Any] = {"pattern": inner.pattern}
-    if parts.diagonal:
-        known["diagonal"] = trace(lambda: times_squares(parts.diagonal))
-    if own := parts.factor:
-        weights = own.root and trace(lambda: times_squares(own.weights))
-        known["factor"] = dataclasses.replace(own, product=factor.product, weights=weights)
-    if parts.precision and not trees.is_complex(scale.result_specs):
-        product, sizes, precondition = parts.precision
+    return trace(scaled)
 
-        def between(middle: Program, power: int) -> Program:
-            def apply(v: PyTree) -> PyTree:
-                by = jax.tree.map(lambda s: s**power, scales())
-                return trees.times(by, middle(trees.times(by, v)))
 
-            return trace(apply, *middle.argument_specs)
+def _scaled_precision(scale: Program, precision: Precision) -> Precision:
+    """B⁻¹ Q B⁻¹, the precision of Bx if Q is that of x."""
 
-        known["precision"] = Precision(
-            between(product, -1),
-            sizes and trace(lambda: trees.map_promoted(lambda d, s: d / s**2, sizes(), scales())),
-            precondition and between(precondition, 1),
-        )
-    return known
+    def between(middle: Program, power: int) -> Program:
+        def apply(v: PyTree) -> PyTree:
+            side = (_entries(scale) ** power).tree
+            return trees.times(side, middle(trees.times(side, v)))
+
+        return trace(apply, *middle.argument_specs)
+
+    product, sizes, precondition = precision
+    scaled_sizes, scaled_precondition = None, None
+    if sizes is not None:
+        scaled_sizes = trace(lambda: (Vector(sizes()) / trees.widen(_entries(scale)) ** 2).tree)
+    if precondition is not None:
+        scaled_precondition = between(precondition, 1)
+    return Precision(between(product, -1), scaled_sizes, scaled_precondition)
