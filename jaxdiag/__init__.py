@@ -1,6 +1,7 @@
 """The diagonal of a matrix known only through its products."""
 
 from jaxdiag import bounds, losses, operators, optim
+from jaxdiag._estimation.explaining import explain
 from jaxdiag._estimation.fixed_budget import (
     diag_estimate,
     diag_exact,
@@ -58,6 +59,7 @@ __all__ = [
     "diag_with_error",
     "empirical_fisher_diag",
     "exact_ggn_diag",
+    "explain",
     "ggn_diag",
     "gram_diag",
     "hessian_diag",

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxdiag._arrays import checks, sharding, trees
-from jaxdiag._curvature.known_losses import KnownLoss, Loss
-from jaxdiag._curvature.loss_roots import DiagonalRoot, Root, SoftmaxRoot
+from jaxdiag._curvature.losses.known import KnownLoss, Loss
+from jaxdiag._curvature.losses.roots import DiagonalRoot, Root, SoftmaxRoot
 from jaxdiag._tracing import failures
 
 __all__ = [

@@ -12,6 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxdiag._sampling import probes
 
 KEY = jax.random.key(0)
+# The flags that announce JAX's next defaults.
+UPGRADES = ["jax_custom_vjp3", "jax_custom_jvp3", "jax_remat3"]
 
 
 def random_matrix(n, seed=0, dtype=np.float32):
@@ -85,6 +87,18 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@contextlib.contextmanager
+def upgraded(flags):
+    flags = [flag for flag in flags if flag in jax.config.values]
+    for flag in flags:
+        jax.config.update(flag, True)
+    try:
+        yield
+    finally:
+        for flag in flags:
+            jax.config.update(flag, False)
 
 
 def temporary_bytes(fn, *args):

@@ -38,9 +38,7 @@ def on_device(matrix: Any) -> Matrix:
 
 def _with_wide_indices(matrix: sparse.BCOO, dtype: Any) -> sparse.BCOO:
     """JAX compares the indices with a size, and numbers rows, in a type that may be too narrow."""
-    indices = matrix.indices
-    if indices.dtype.itemsize < 4:
-        indices = indices.astype(jnp.int32)
+    indices = trees.widen_indices(matrix.indices)
     flags = {"indices_sorted": matrix.indices_sorted, "unique_indices": matrix.unique_indices}
     return sparse.BCOO((matrix.data.astype(dtype), indices), shape=matrix.shape, **flags)
 

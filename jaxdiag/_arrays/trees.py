@@ -77,6 +77,13 @@ def widen(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(jnp.result_type(leaf))), tree)
 
 
+def widen_indices(indices: jax.Array) -> jax.Array:
+    """In at least 32 bits. A narrower type may not hold the length that they are compared to."""
+    if indices.dtype.itemsize < 4:
+        return indices.astype(jnp.int32)
+    return indices
+
+
 def cast_like(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf, target: jnp.asarray(leaf, jnp.result_type(target)), tree, like)
 

@@ -37,10 +37,11 @@ class Auto(Method):
 
     On a `posterior` that was factorized, it returns the variances from that factorization.
 
-    On the Hessian of a loss, it reads the loss's program. Penalties, and sums over examples of a
-    generalized linear model, are exact. Other sums over examples get `m` samples for each example,
-    as in `model_hessian_diag`, with no bias and in memory that does not grow with `m`. Terms whose
-    examples interact share `m` products, as below.
+    On a Hessian or a Jacobian, it reads the function's program, and is exact whenever `m` covers
+    the route that the transforms take with no `m`. For penalties and generalized linear models,
+    that is one pass. Other sums over examples get `m` samples for each example, with no bias and in
+    memory that does not grow with `m`. Terms whose examples interact share `m` products, as below.
+    `explain` says which applies.
 
     If the operator has a square root, a sparsity pattern or a grid, it draws one probe for each of
     nearly `m` colors. The products give two estimates: that of `RowNorms` or `Probing`, and one
@@ -166,6 +167,13 @@ class _Problem:
             return None
         return loss_terms.read(loss, self.request)
 
+    @functools.cached_property
+    def exact_route(self) -> loss_terms.ByTerms | None:
+        """The algorithm for a derivative whose program shows an exact route within the budget."""
+        if not self.operator.parts.is_derivative:
+            return None
+        return loss_terms.read_exactly(self.operator.product, self.request)
+
     @property
     def sketch(self) -> AdaptiveSketch:
         return AdaptiveSketch(self.may_be_psd, self.request.only_trace)
@@ -209,10 +217,15 @@ def _by_terms(problem: _Problem) -> Route:
     assert terms is not None
     if terms.remainder is None:
         return Route(terms, problem.operator.bare())
-    matrix = Operator.of(terms.remainder.product, symmetric=True)
+    matrix = Operator.of(terms.remainder.product, symmetric=True, is_derivative=True)
     remainder = choose_route(matrix, Request(terms.size, problem.request.with_error), problem.psd)
     algorithm = dataclasses.replace(terms, remainder_algorithm=remainder.algorithm)
     return Route(algorithm, problem.operator.bare(), remainder)
+
+
+def _exact_route(problem: _Problem) -> Route:
+    assert problem.exact_route is not None
+    return Route(problem.exact_route, problem.operator.bare())
 
 
 def _hutchinson(problem: _Problem) -> Route:
@@ -285,6 +298,12 @@ _RULES = (
         _by_terms,
         "The operator is the Hessian of a loss with a known structure. Each term of the loss takes "
         "its own route.",
+    ),
+    _Rule(
+        lambda p: p.is_too_large_for_exact and p.exact_route is not None,
+        _exact_route,
+        "The operator's program shows that it is sparse, or treats the rows of its input apart. "
+        "The budget covers the exact diagonal.",
     ),
     _Rule(
         lambda p: p.request.budget < min(_LEAST_TO_COMPARE, p.size),

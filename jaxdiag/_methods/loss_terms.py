@@ -16,8 +16,10 @@ from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
-from jaxdiag._curvature.loss_hessian import Loss, LossHessian, Remainder
-from jaxdiag._curvature.propagation import Budget
+from jaxdiag._curvature import exact as exact_routes
+from jaxdiag._curvature.examples.sampling import Budget
+from jaxdiag._curvature.hessian.loss_hessian import LossAtPoint, LossHessian
+from jaxdiag._curvature.hessian.remainder import Remainder
 from jaxdiag._methods.protocol import Algorithm, Refinement, Request, Rounds, products_at_once
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.sampler import Sampler
@@ -34,7 +36,7 @@ _ROUNDING_UNITS = 64
 _MOST_ERROR_DOF = 4.0
 
 
-def read(loss: Loss, request: Request) -> "ByTerms | None":
+def read(loss: LossAtPoint, request: Request) -> "ByTerms | None":
     """The algorithm for `loss`, still without one for its remainder.
 
     It is None if no term of the loss has a structure.
@@ -48,6 +50,15 @@ def read(loss: Loss, request: Request) -> "ByTerms | None":
         return hessian.estimate(Budget(key, m, request.with_error), request.chunk_size)
 
     return ByTerms(m, trace(estimate, probes.key_spec()), hessian.remainder())
+
+
+def read_exactly(product: Program, request: Request) -> "ByTerms | None":
+    """The same for a derivative that is one exact term, if the budget covers its route."""
+    route = exact_routes.of_product(product, request.chunk_size)
+    m = products_at_once(request)
+    if route.passes > m:
+        return None
+    return ByTerms(m, trace(lambda _: (route.compute(), None), probes.key_spec()), None)
 
 
 @jax.tree_util.register_dataclass

@@ -67,6 +67,11 @@ class Sampler(Loop):
         self._chunk_size = chunk_size
         self._first = first
 
+    @classmethod
+    def without_probes(cls, product: Program, chunk_size: int | None) -> "Sampler":
+        """For products with basis vectors, on the devices that the product itself uses."""
+        return cls(product, None, None, "", None, chunk_size, None)
+
     def probe(self, index: Any) -> PyTree:
         key = probes.stream(self.key, self._first + index)
         if isinstance(self._distribution, Program):

@@ -10,7 +10,8 @@ import jax
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._tracing import failures, jaxprs
+from jaxdiag._tracing import failures
+from jaxdiag._tracing.evaluation import Binder, binding_with, run_steps
 from jaxdiag._tracing.program import NEEDS_VALUES, Bundle, Code, Program, trace
 from jaxdiag._tracing.xla import backends
 
@@ -81,8 +82,9 @@ def call_program(program: Program, *args: PyTree) -> PyTree:
 def _run(program: Program, *args: PyTree) -> tuple[PyTree, list[jax.Array]]:
     code = program.code
 
-    def run(binder: jaxprs.Binder) -> tuple[PyTree, list[jax.Array]]:
-        values = program.values(code.steps, program.data_values(), args, binder)
+    def run(binder: Binder) -> tuple[PyTree, list[jax.Array]]:
+        values = program.data_values() | program.argument_values(args)
+        run_steps(code.steps, values, binding_with(binder))
         verdicts = [values[slot] for slot, _ in failures.pending_warnings(code)]
         return program.results(values), verdicts
 

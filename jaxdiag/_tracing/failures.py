@@ -17,7 +17,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._tracing import jaxprs
+from jaxdiag._tracing import evaluation, jaxprs
 from jaxdiag._tracing.program import Code, Program
 
 _WARNING = "jaxdiag warns: "
@@ -114,11 +114,12 @@ def _replay(program: Program) -> tuple[list[str], bool]:
             failed.add(name)
 
     def binder(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
-        if name := _name_of(eqn):
+        name = _name_of(eqn)
+        if name:
             jax.debug.callback(functools.partial(record, name), inputs[0])
         elif any(map(_name_of, jaxprs.walk(eqn))):
-            eqn = jaxprs.rewrite_bodies(eqn, binder)
-        return jaxprs.bind(eqn, inputs)
+            eqn = evaluation.rewrite_bodies(eqn, binder)
+        return evaluation.bind(eqn, inputs)
 
     program = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if trees.is_traced(x) else x, program)
     is_nan = _is_true(jax.jit(lambda program: _has_nan(program(binder=binder)))(program))

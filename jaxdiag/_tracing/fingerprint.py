@@ -13,24 +13,27 @@ from jaxdiag._tracing import jaxprs
 
 # Parameters that only differentiation reads. They hold closures, made anew by every trace.
 _DERIVATIVE_RULES = {
-    "custom_jvp_call": {"jvp_jaxpr_fun"},
-    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_jvp_call": {"jvp_jaxpr_fun", "jvp_rule"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "out_trees", "fwd", "bwd", "bwd_accums", "remat_rules"},
     "checkpoint": {"policy"},
-    "remat2": {"policy"},
 }
 _DEEPEST_CLOSURE = 8
 
 
 def of_equation(eqn: jaxprs.Equation, rules: list[Hashable]) -> Hashable:
     """Keys what `eqn` computes. Keys for its custom derivative rules are added to `rules`."""
-    ignored = _DERIVATIVE_RULES.get(eqn.primitive.name, set())
-    rules.extend(_Identity(value) for name, value in eqn.params.items() if name in ignored)
-    params = {
-        name: _Callback(value) if name == "callback" else value
-        for name, value in eqn.params.items()
-        if name not in ignored
-    }
-    return eqn.primitive, eqn.ctx, _of_value(params, rules)
+    kind = jaxprs.name_of(eqn)
+    # What an unknown primitive applies is compared whole, since its parameters may not say all.
+    parameters = jaxprs.parameters(eqn) if kind else eqn.params
+    compared = {}
+    for name, value in parameters.items():
+        if name in _DERIVATIVE_RULES.get(kind, ()):
+            rules.append(_Identity(value))
+        elif name == "callback":
+            compared[name] = _Callback(value)
+        else:
+            compared[name] = value
+    return eqn.primitive, kind, eqn.ctx, _of_value(compared, rules)
 
 
 def of_literal(literal: jaxprs.Literal) -> Hashable:
@@ -40,6 +43,8 @@ def of_literal(literal: jaxprs.Literal) -> Hashable:
 def _of_value(value: Any, rules: list[Hashable]) -> Any:
     if jaxprs.is_jaxpr(value):
         return _of_jaxpr(value, rules)
+    if isinstance(value, jax.stages.Traced):
+        return _of_jaxpr(value.jaxpr, rules)
     if isinstance(value, dict):
         return tuple((name, _of_value(item, rules)) for name, item in value.items())
     if isinstance(value, tuple | list):

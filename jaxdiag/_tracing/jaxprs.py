@@ -1,51 +1,49 @@
-"""The only module that touches `jax.extend.core`, which differs between jax versions.
+"""Reads jaxprs. This is the only module that touches `jax.extend`, which differs between versions.
 
 A later jax may bring any primitive, parameter or effect. So every question here has a cautious
 answer for what it does not know, and that answer leads to the general route.
 """
 
-import contextlib
-from collections.abc import Callable, Collection, Iterator, Sequence
+import copy
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax.experimental import sparse
 from jax.extend import core
 
 from jaxdiag._arrays import trees
 
 Equation = core.JaxprEqn
 Literal = core.Literal
-# Applies an equation to its inputs and returns its outputs.
-Binder = Callable[[Equation, Sequence[Any]], Sequence[Any]]
 
-# Primitives that move entries about, and change none.
-REARRANGEMENTS = {
-    *("reshape", "squeeze", "transpose", "broadcast_in_dim", "rev", "slice", "dynamic_slice"),
-    *("split", "concatenate", "stack", "unstack", "pad"),
-}
-# Primitives that change only a value's dtype, name or placement.
-COPIES = {"convert_element_type", "copy", "name", "pvary", "sharding_constraint", "reshard"}
-# Primitives that compute each entry from the entries of their inputs at the same place.
-ENTRYWISE = COPIES | {
-    *("add", "add_any", "sub", "mul", "div", "neg", "abs", "max", "min", "rem", "clamp", "sign"),
-    *("pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "exp2", "expm1", "log"),
-    *("log1p", "logistic", "sin", "cos", "tan", "asin", "acos", "atan", "atan2", "sinh", "cosh"),
-    *("tanh", "asinh", "acosh", "atanh", "erf", "erfc", "erf_inv", "lgamma", "digamma"),
-    *("polygamma", "igamma", "igammac", "zeta", "bessel_i0e", "bessel_i1e", "floor", "ceil"),
-    *("round", "is_finite", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not"),
-    *("select_n", "stop_gradient", "reduce_precision", "one_minus_square", "fma", "fmuladd"),
-    *("log2", "log2p1", "exp2m1", "sinpi", "cospi", "tanpi", "asinpi", "acospi", "atanpi"),
-    "atan2pi",
-    *("nextafter", "eq_to", "le_to", "lt_to", "regularized_incomplete_beta", "igamma_grad_a"),
-}
+# Before jax 0.12, a class of its own wraps a jaxpr together with its constants.
+_ClosedJaxpr: Any = getattr(core, "ClosedJaxpr", core.Jaxpr)
+_HAS_WRAPPER = _ClosedJaxpr is not core.Jaxpr
 
-# JAX's own primitives that `jax.lax` does not export in every version.
+# The modules that export JAX's own primitives, each as its name with "_p" after it.
+_EXPORTERS = jax.lax, jax.lax.linalg, sparse
+# JAX's own primitives that no module exports in every version.
 _UNEXPORTED = {"stop_gradient", "add_any", "name", "sharding_constraint", "reshard", "pvary"}
-# The primitive of `jax.checkpoint`, whose name differs between versions.
-CHECKPOINTS = ("checkpoint", "remat2")
-_CALLS = {"jit", "closed_call", "custom_jvp_call", *CHECKPOINTS}
-_PLACEMENTS = {"reshard", "sharding_constraint", "device_put"}
+# The primitives that hold a function. Their names differ between versions, so we give each one.
+_WITH_BODIES = {
+    "jit": "jit",
+    "closed_call": "closed_call",
+    "eval_jaxpr": "closed_call",
+    "remat2": "checkpoint",
+    "custom_jvp_call": "custom_jvp_call",
+    "custom_vjp_call": "custom_vjp_call",
+    "custom_vmap_call": "custom_vmap_call",
+    "custom_linear_solve": "custom_linear_solve",
+}
+# Under JAX's upgrade flags, one primitive applies an object whose class says what it does.
+_UPGRADED = {
+    "RematTraced": "checkpoint",
+    "CustomJVPTraced": "custom_jvp_call",
+    "CustomVJPTraced": "custom_vjp_call",
+    "CheckpointName": "name",
+}
 _SCAN_PARAMETERS = {
     *("jaxpr", "length", "reverse", "unroll", "num_consts", "num_carry", "ft_in", "ft_out"),
 }
@@ -56,7 +54,7 @@ _JIT_PARAMETERS = {
 
 
 def is_jaxpr(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+    return isinstance(value, core.Jaxpr | _ClosedJaxpr)
 
 
 def is_array(aval: Any) -> bool:
@@ -64,72 +62,121 @@ def is_array(aval: Any) -> bool:
     return isinstance(aval, jax.core.ShapedArray)
 
 
+def types_of(variables: Sequence[Any]) -> list[Any]:
+    return [var.aval for var in variables]
+
+
+def unpack(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr's body, and the arrays that it closes over."""
+    if not _HAS_WRAPPER:
+        return jaxpr, jaxpr.consts
+    if isinstance(jaxpr, _ClosedJaxpr):
+        return jaxpr.jaxpr, jaxpr.consts
+    return jaxpr, ()
+
+
+def repack(original: Any, body: Any, consts: Sequence[Any]) -> Any:
+    """The inverse of `unpack`, for a jaxpr that will stand in the place of `original`."""
+    if not _HAS_WRAPPER:
+        return body.with_consts(consts)
+    if isinstance(original, _ClosedJaxpr):
+        return _ClosedJaxpr(body, list(consts))
+    return body
+
+
+def name_of(eqn: Equation) -> str:
+    """The name of one of JAX's own primitives, and "" for any other, whatever it calls itself."""
+    if "_prim" in eqn.params:
+        kind = type(eqn.params["_prim"])
+        if kind.__module__.startswith("jax."):
+            return _UPGRADED.get(kind.__name__, "")
+        return ""
+    name = eqn.primitive.name
+    attribute = f"{name.replace('-', '_')}_p"
+    for module in _EXPORTERS:
+        if getattr(module, attribute, None) is eqn.primitive:
+            return name
+    if name in _UNEXPORTED:
+        return name
+    if name in _WITH_BODIES and bodies(eqn):
+        return _WITH_BODIES[name]
+    return ""
+
+
 def is_exactly(eqn: Equation, primitive: Any, known: Collection[str]) -> bool:
     """Whether `eqn` applies `primitive`, with no parameter beyond `known`."""
     return eqn.primitive is primitive and all(name in known for name in eqn.params)
 
 
-def name_of(eqn: Equation) -> str:
-    """The name of one of JAX's own primitives, and "" for any other, whatever it calls itself."""
-    name = eqn.primitive.name
-    attribute = f"{name.replace('-', '_')}_p"
-    if any(
-        getattr(module, attribute, None) is eqn.primitive for module in (jax.lax, jax.lax.linalg)
-    ):
-        return name
-    return name if name in _UNEXPORTED or (name in _CALLS and bodies(eqn)) else ""
-
-
-def keeps_order(eqn: Equation) -> bool:
-    """Whether a reshape or a broadcast leaves the entries in their row-major order."""
-    axes = list(eqn.params.get("broadcast_dimensions", ()))
-    is_transposing = eqn.primitive is jax.lax.reshape_p and eqn.params.get("dimensions") is not None
-    return axes == sorted(axes) and not is_transposing
-
-
-def touches_state(eqn: Equation) -> bool:
-    """Whether data may reach or leave `eqn` by another way than its inputs' and outputs' values."""
-    return bool(eqn.effects) or not all(is_array(v.aval) for v in (*eqn.invars, *eqn.outvars))
-
-
-def is_collective(eqn: Equation) -> bool:
-    """Whether `eqn` acts along a named axis. `pvary` only changes a value's type."""
-    axes = eqn.params.get("axes")
-    has_names = isinstance(axes, tuple) and not all(isinstance(x, int | np.integer) for x in axes)
-    return eqn.primitive.name != "pvary" and (has_names or "axis_name" in eqn.params)
-
-
-def hides_its_effect(eqn: Equation) -> bool:
-    """Whether `eqn` can only be there to write to a reference, and yet declares no effect."""
-    return not (eqn.outvars or eqn.effects) and touches_state(eqn)
-
-
-def unpack(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    """A jaxpr's body and the arrays it closes over. Newer jax has one class for both."""
-    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
-
-
-def repack(original: Any, body: Any, consts: Sequence[Any]) -> Any:
-    """The inverse of `unpack`."""
-    return core.ClosedJaxpr(body, list(consts)) if isinstance(original, core.ClosedJaxpr) else body
-
-
 def parameters(eqn: Equation) -> dict[str, Any]:
-    """For reading alone. Under jax's upgrade flags, one primitive wraps many, with their own."""
-    return {**eqn.params, **getattr(eqn.params.get("_prim"), "params", {})}
+    """`eqn`'s parameters, which under the upgrade flags belong to the object that it applies."""
+    if "_prim" in eqn.params:
+        return eqn.params["_prim"].params
+    return eqn.params
+
+
+def with_parameters(eqn: Equation, changes: Mapping[str, Any]) -> Equation:
+    """`eqn`, with some of its `parameters` replaced."""
+    if "_prim" not in eqn.params:
+        return eqn.replace(params={**eqn.params, **changes})
+    applied = copy.copy(eqn.params["_prim"])
+    applied.params = {**applied.params, **changes}
+    # The object has each parameter as an attribute too.
+    vars(applied).update(changes)
+    return eqn.replace(params=eqn.params | {"_prim": applied})
 
 
 def bodies(eqn: Equation) -> list[Any]:
     """The jaxprs among `eqn`'s parameters."""
-    items = [x for v in parameters(eqn).values() for x in (v if isinstance(v, tuple) else (v,))]
-    return [item for item in items if is_jaxpr(item)]
+    jaxprs: list[Any] = []
+    for value in parameters(eqn).values():
+        if isinstance(value, tuple):
+            jaxprs.extend(filter(is_jaxpr, value))
+        elif isinstance(value, jax.stages.Traced):
+            jaxprs.append(value.jaxpr)
+        elif is_jaxpr(value):
+            jaxprs.append(value)
+    return jaxprs
+
+
+def map_bodies(eqn: Equation, fn: Callable[[Any], Any]) -> Equation:
+    """`eqn`, with `fn` of each of its `bodies` in that body's place."""
+
+    def change(value: Any) -> Any:
+        if is_jaxpr(value):
+            return fn(value)
+        if isinstance(value, jax.stages.Traced):
+            return _with_jaxpr(value, fn(value.jaxpr))
+        if not (isinstance(value, tuple) and any(map(is_jaxpr, value))):
+            return value
+        items = [change(item) for item in value]
+        if hasattr(value, "_make"):
+            return value._make(items)
+        return tuple(items)
+
+    return with_parameters(eqn, {name: change(value) for name, value in parameters(eqn).items()})
+
+
+def _with_jaxpr(traced: Any, jaxpr: Any) -> Any:
+    """A traced function that takes and returns what `traced` does, and runs `jaxpr`."""
+    if jaxpr is traced.jaxpr:
+        return traced
+    specs = [trees.spec_of_type(aval) for aval in jaxpr.in_avals]
+    args, kwargs = traced.in_tree.unflatten(specs)
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        results = core.jaxpr_as_fun(jaxpr)(*jax.tree.leaves((args, kwargs)))
+        return traced.out_tree.unflatten(results)
+
+    return jax.jit(run).trace(*args, **kwargs)
 
 
 def walk(eqn: Equation) -> Iterator[Equation]:
     """`eqn` and every equation nested in it."""
     yield eqn
     for jaxpr in bodies(eqn):
-        for inner in unpack(jaxpr)[0].eqns:
+        body, _ = unpack(jaxpr)
+        for inner in body.eqns:
             yield from walk(inner)
 
 
@@ -143,134 +190,58 @@ def plain_call_body(eqn: Equation) -> Any | None:
     return eqn.params.get("jaxpr")
 
 
-def bind(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
-    """Applies `eqn` to `inputs`, as `jax.core.eval_jaxpr` would."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if is_moved := _predates_shard_map(eqn, mesh):
-        if eqn.primitive.name in _PLACEMENTS:
-            return inputs
-        params = {k: None if isinstance(v, jax.NamedSharding) else v for k, v in eqn.params.items()}
-        eqn = map_bodies(eqn.replace(params=params), lambda body: _retrace(body, bind))
-    if eqn.primitive is jax.lax.select_n_p and mesh.explicit_axes and not is_moved:
-        # A nested `vmap` leaves a broadcast case without the mesh, which it gets when bound again.
-        inputs = [trees.conform(x, inputs[0]) if np.ndim(inputs[0]) else x for x in inputs]
-    with eqn.ctx.manager:
-        # An equation traced outside any mesh must not switch off the mesh that it now runs in.
-        lost_mesh = is_moved or (not mesh.empty and jax.sharding.get_abstract_mesh().empty)
-        with jax.sharding.use_abstract_mesh(mesh) if lost_mesh else contextlib.nullcontext():
-            result = eqn.primitive.bind(*inputs, **eqn.primitive.get_bind_params(eqn.params))
-    return result if eqn.primitive.multiple_results else [result]
-
-
-def rewrite_bodies(eqn: Equation, binder: Binder) -> Equation:
-    """`eqn` with its jaxprs traced again through `binder`, or unchanged if that fails."""
-    try:
-        return map_bodies(eqn, lambda body: _retrace(body, binder))
-    except Exception:
-        return eqn
-
-
-def map_bodies(eqn: Equation, fn: Callable[[Any], Any]) -> Equation:
-    def change(value: Any) -> Any:
-        if isinstance(value, tuple) and any(is_jaxpr(item) for item in value):
-            items = [change(item) for item in value]
-            return value._make(items) if hasattr(value, "_make") else tuple(items)
-        return fn(value) if is_jaxpr(value) else value
-
-    return eqn.replace(params={name: change(value) for name, value in eqn.params.items()})
-
-
-def evaluate(jaxpr: Any, args: Sequence[Any], binder: Binder = bind) -> list[Any]:
-    body, consts = unpack(jaxpr)
-    values = dict(zip([*body.constvars, *body.invars], [*consts, *args], strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-    for eqn in body.eqns:
-        values.update(zip(eqn.outvars, binder(eqn, read(eqn.invars)), strict=True))
-    return read(body.outvars)
-
-
 def scan_counts(eqn: Equation) -> tuple[int, int] | None:
     """How many of a scan's inputs are constants and carries. None unless it is a plain scan."""
     if not is_exactly(eqn, jax.lax.scan_p, _SCAN_PARAMETERS) or touches_state(eqn):
         return None
+    params = eqn.params
     try:
-        params, body = eqn.params, unpack(eqn.params["jaxpr"])[0]
-        consts, carries = (
-            map(len, params["ft_in"].unpack()[:2])
-            if "ft_in" in params
-            else (params["num_consts"], params["num_carry"])
-        )
-        sides: Any = (
-            (eqn.invars, body.invars, consts + carries),
-            (eqn.outvars, body.outvars, carries),
-        )
-        fits = all(
-            outer.aval.shape == (params["length"],) * (i >= whole) + inner.aval.shape
-            for outers, inners, whole in sides
-            for i, (outer, inner) in enumerate(zip(outers, inners, strict=True))
-        )
+        if "ft_in" in params:
+            num_consts, num_carries = map(len, params["ft_in"].unpack()[:2])
+        else:
+            num_consts, num_carries = params["num_consts"], params["num_carry"]
+        body, _ = unpack(params["jaxpr"])
+        length = params["length"]
+        inputs_fit = _are_stacked(eqn.invars, body.invars, num_consts + num_carries, length)
+        outputs_fit = _are_stacked(eqn.outvars, body.outvars, num_carries, length)
     except (AttributeError, KeyError, TypeError, ValueError):
+        # A later jax may keep these parameters' names and change their form.
         return None
-    return (consts, carries) if fits else None
+    if inputs_fit and outputs_fit:
+        return num_consts, num_carries
+    return None
 
 
-def scan_options(eqn: Equation) -> dict[str, Any]:
-    """The keywords with which `lax.scan` repeats a plain scan."""
-    return {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+def _are_stacked(outer: Sequence[Any], inner: Sequence[Any], first: int, length: int) -> bool:
+    """Whether the outer shapes are the inner ones, with `length` before those from `first` on."""
+    shapes = [aval.shape for aval in types_of(inner)]
+    expected = shapes[:first] + [(length, *shape) for shape in shapes[first:]]
+    return [aval.shape for aval in types_of(outer)] == expected
 
 
-def derivative_rule(eqn: Equation) -> tuple[Any, list[int]]:
-    """The jaxpr of `eqn`'s JVP, and the numbers of the inputs whose tangents it takes.
-
-    It maps the inputs and those tangents to the outputs and their tangents.
-    """
-    specs = [trees.spec_of_type(var.aval) for var in eqn.invars]
-    numbers = range(eqn.params.get("num_consts", 0), len(specs))
-    varied = [i for i in numbers if jax.numpy.issubdtype(specs[i].dtype, jax.numpy.floating)]
-
-    def jvp(primals: list[Any], tangents: list[Any]) -> Any:
-        def call(*args: Any) -> list[Any]:
-            moved = dict(zip(varied, args, strict=True))
-            return list(bind(eqn, [moved.get(i, x) for i, x in enumerate(primals)]))
-
-        return jax.jvp(call, [primals[i] for i in varied], tangents)
-
-    return jax.make_jaxpr(jvp)(specs, [specs[i] for i in varied]), varied
+def keeps_order(eqn: Equation) -> bool:
+    """Whether a reshape or a broadcast leaves the entries in their row-major order."""
+    if eqn.primitive is jax.lax.reshape_p:
+        return eqn.params.get("dimensions") is None
+    axes = list(eqn.params.get("broadcast_dimensions", ()))
+    return axes == sorted(axes)
 
 
-def bind_without_checkpoints(eqn: Equation, inputs: Sequence[Any]) -> Sequence[Any]:
-    if eqn.primitive.name in CHECKPOINTS and not touches_state(eqn):
-        if len(found := bodies(eqn)) == 1 and len(unpack(found[0])[0].invars) == len(inputs):
-            return evaluate(found[0], inputs, bind_without_checkpoints)
-    elif scan_counts(eqn):
-        eqn = rewrite_bodies(eqn, bind_without_checkpoints)
-    return bind(eqn, inputs)
+def touches_state(eqn: Equation) -> bool:
+    """Whether data may reach or leave `eqn` by another way than its inputs' and outputs' values."""
+    return bool(eqn.effects) or not all(is_array(v.aval) for v in (*eqn.invars, *eqn.outvars))
 
 
-def _retrace(jaxpr: Any, binder: Binder) -> Any:
-    mesh = jax.sharding.get_abstract_mesh()
-
-    def spec(aval: Any) -> Any:
-        if not is_array(aval):
-            return aval
-        spec = trees.spec_of_type(aval)
-        return spec.update(sharding=None) if _is_outdated(aval, mesh) else spec
-
-    specs = (spec(var.aval) for var in unpack(jaxpr)[0].invars)
-    closed = jax.make_jaxpr(lambda *args: evaluate(jaxpr, args, binder))(*specs)
-    return closed if isinstance(jaxpr, core.ClosedJaxpr) else closed.jaxpr
+def hides_its_effect(eqn: Equation) -> bool:
+    """Whether `eqn` can only be there to write to a reference, and yet declares no effect."""
+    return not (eqn.outvars or eqn.effects) and touches_state(eqn)
 
 
-def _predates_shard_map(eqn: Equation, mesh: Any) -> bool:
-    variables = (*eqn.invars, *eqn.outvars)
-    return bool(mesh.manual_axes) and any(_is_outdated(var.aval, mesh) for var in variables)
-
-
-def _is_outdated(aval: Any, mesh: Any) -> bool:
-    """Whether a type was made on a mesh whose axes have since become manual."""
-    if not mesh.manual_axes or (sharding := getattr(aval, "sharding", None)) is None:
+def is_collective(eqn: Equation) -> bool:
+    """Whether `eqn` acts along a named axis. `pvary` only changes a value's type."""
+    if eqn.primitive.name == "pvary":
         return False
-    return not sharding.mesh.empty and not sharding.mesh.manual_axes
+    axes = eqn.params.get("axes")
+    if isinstance(axes, tuple) and not all(isinstance(axis, int | np.integer) for axis in axes):
+        return True
+    return "axis_name" in eqn.params

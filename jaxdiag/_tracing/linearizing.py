@@ -1,22 +1,24 @@
 """A function's derivative as a program, in whichever direction JAX can run it."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.sparse import bcoo_dot_general_p
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable, mismatch, specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._tracing import compiling, failures, jaxprs, precision
-from jaxdiag._tracing.program import NEEDS_VALUES, Code, Program, pruned, slots_of, trace
+from jaxdiag._tracing.evaluation import Step, slots_of
+from jaxdiag._tracing.program import NEEDS_VALUES, Code, Program, pruned, trace
 from jaxdiag._tracing.xla import hashing
 from jaxdiag._tracing.xla.partitioning import shard_like
 
 _LINEAR = {"dot_general", "bcoo_dot_general", "convert_element_type", "transpose", "reshape"}
+# An unknown primitive has no name. Whether these can run shows only when they are lowered.
+_MAY_NOT_LOWER = {"", "custom_vjp_call"}
 _LARGEST_MISMATCH = 5e-2
 _NEGLIGIBLE = 1e-4
 _NO_TRANSPOSE = (
@@ -48,32 +50,48 @@ def _linearize(with_aux: Callable[[PyTree], Any], point: PyTree) -> tuple[PyTree
 
 
 def jacobian_of_gradient(
-    gradient: Callable[[PyTree], tuple[PyTree, Any]], point: PyTree, name: str
+    fun: Callable[[PyTree], Any], point: PyTree, has_aux: bool, name: str
 ) -> tuple[PyTree, Program, Any]:
-    """The gradient, the Hessian's product, and the auxiliary result of `gradient`.
+    """The gradient of `fun`, the Hessian's product, and `fun`'s result.
 
     Linearizing a gradient stores what its backward pass recomputes, which is all that the user's
     checkpoints were meant to drop. So with a checkpoint, each product is a plain `jvp(grad)`.
     """
     point = differentiable(point)
 
-    def forward(tangent: PyTree) -> PyTree:
-        return shard_like(jax.jvp(lambda x: gradient(x)[0], (point,), (tangent,))[1], point)
+    def gradient(x: PyTree) -> tuple[PyTree, Any]:
+        result, grad = jax.value_and_grad(fun, has_aux=has_aux)(x)
+        return grad, result
 
-    if _has_checkpoint(gradient, point) and (product := trace_forwards(forward, specs_of(point))):
-        grad, aux = compiling.call_closure(lambda: gradient(point))
-        return grad, product, aux
-    grad, linear, aux = linearize(gradient, point, True, name)
-    return grad, trace_either_way(grad, linear, point, name)[0], aux
+    if _has_checkpoint(fun, point):
+        product = _recomputing_product(gradient, point)
+        if product is not None:
+            grad, result = compiling.call_closure(lambda: gradient(point))
+            return grad, product, result
+    grad, linear, result = linearize(gradient, point, True, name)
+    return grad, trace_either_way(grad, linear, point, name)[0], result
 
 
 def _has_checkpoint(fun: Callable[[PyTree], Any], point: PyTree) -> bool:
-    """False also where `fun` has an effect, which must not be repeated with each product."""
     try:
-        code = trace(fun, specs_of(point)).code
+        return trace(fun, specs_of(point)).code.has_checkpoint
     except NEEDS_VALUES:
         return False
-    return code.has_checkpoint and not code.touches_state
+
+
+def _recomputing_product(gradient: Callable[[PyTree], Any], point: PyTree) -> Program | None:
+    """`jvp(grad)`. None if it cannot run, or has an effect, which each product would repeat."""
+
+    def forward(tangent: PyTree) -> PyTree:
+        return shard_like(jax.jvp(lambda x: gradient(x)[0], (point,), (tangent,))[1], point)
+
+    product = trace_forwards(forward, specs_of(point))
+    if product is None or product.code.touches_state:
+        return None
+    if product.code.has_checkpoint:
+        return product
+    # Under `jax_remat3`, `jvp` opens the checkpoints. Staging would then store all that they hold.
+    return trace(jax.checkpoint(lambda tangent: product(tangent)), specs_of(point))
 
 
 def hessian_product(fun: Callable[[PyTree], jax.Array], point: PyTree) -> Program:
@@ -105,12 +123,14 @@ def trace_either_way(
 ) -> tuple[Program, bool]:
     """The product with a square Jacobian, or else with its transpose, and whether it is that."""
     like = specs_of(point)
-    if (difference := mismatch(like, value)) is not None:
+    difference = mismatch(like, value)
+    if difference is not None:
         raise ValueError(
             f"The Jacobian of `{name}` is not square: its result has {difference}. Return the "
             "structure and shapes of the argument, or use gram_diag for the diagonal of JᵀJ."
         )
-    if (product := trace_forwards(lambda v: shard_like(forward(v), point), like)) is not None:
+    product = trace_forwards(lambda v: shard_like(forward(v), point), like)
+    if product is not None:
         return product, False
     return trace(transpose(forward, point), specs_of(value)), True
 
@@ -119,7 +139,7 @@ def trace_forwards(forward: Matvec, like: PyTree) -> Program | None:
     """`forward`, if it can be run. What is left of a `custom_vjp` can only be transposed."""
     try:
         product = trace(forward, like)
-        if not all(map(jaxprs.name_of, product.code.equations)):
+        if any(jaxprs.name_of(eqn) in _MAY_NOT_LOWER for eqn in product.code.equations):
             jax.jit(Program.__call__).trace(*jax.tree.map(trees.spec, (product, like))).lower()
     except Exception:
         return None
@@ -170,21 +190,19 @@ def reverse(backward: Program, message: str = _NO_TRANSPOSE) -> Matvec:
 def is_known_linear(code: Code) -> bool:
     """Whether the code does no more than multiply its argument by matrices."""
 
-    def is_linear(eqn: jaxprs.Equation, inputs: Sequence[Any], outputs: Sequence[int]) -> bool:
-        if eqn.primitive.name not in _LINEAR or not (
-            jaxprs.name_of(eqn) or eqn.primitive is bcoo_dot_general_p
-        ):
+    def is_linear(step: Step) -> bool:
+        if step.name not in _LINEAR:
             return False
-        moved = sum(slot in code.dependent_slots for slot in slots_of(inputs))
+        num_moving = sum(slot in code.dependent_slots for slot in slots_of(step.inputs))
+        if num_moving == 0:
+            return True
         # A cast to integers rounds.
-        return moved == 0 or (
-            moved == 1 and jnp.issubdtype(code.types[outputs[0]].dtype, jnp.inexact)
-        )
+        return num_moving == 1 and jnp.issubdtype(code.types[step.outputs[0]].dtype, jnp.inexact)
 
     has_constant = any(
         not isinstance(x, int) or x not in code.dependent_slots for x in code.results
     )
-    return not has_constant and all(is_linear(*step) for step in code.steps)
+    return not has_constant and all(map(is_linear, code.steps))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

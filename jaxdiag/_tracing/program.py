@@ -9,28 +9,19 @@ import collections
 import contextlib
 import dataclasses
 import functools
-import itertools
-import operator
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._tracing import fingerprint, jaxprs, snapshots
+from jaxdiag._tracing import evaluation, fingerprint, jaxprs, snapshots
+from jaxdiag._tracing.evaluation import Atom, Binder, Step, Values, read, slots_of
 
-# A value is named by the number of its slot, unless it is a literal.
-Atom = int | jaxprs.Literal
 # What JAX raises where a function needs the value of a traced array: many kinds of these two.
 NEEDS_VALUES = (TypeError, IndexError)
-
-
-class Step(NamedTuple):
-    eqn: jaxprs.Equation
-    inputs: tuple[Atom, ...]
-    outputs: tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -44,8 +35,15 @@ class Code:
     types: dict[int, Any]
     argument_tree: Any
     result_tree: Any
+    # For the outputs of inlined steps: the calls that they lay in, from the outermost on.
+    callers: dict[int, tuple[jaxprs.Equation, ...]]
     # False where the code will not be differentiated, so that rules for that do not matter.
     differentiable: bool = True
+
+    @functools.cached_property
+    def equations(self) -> tuple[jaxprs.Equation, ...]:
+        """Every equation, the nested ones too."""
+        return tuple(eqn for step in self.steps for eqn in jaxprs.walk(step.eqn))
 
     @functools.cached_property
     def dependent_slots(self) -> frozenset[int]:
@@ -67,17 +65,16 @@ class Code:
 
     @property
     def has_checkpoint(self) -> bool:
-        return any(eqn.primitive.name in jaxprs.CHECKPOINTS for eqn in self.equations)
+        return any(jaxprs.name_of(eqn) == "checkpoint" for eqn in self.equations)
 
     @property
     def communicates(self) -> bool:
         """Whether anything that depends on the arguments passes between devices or replicas."""
-        steps = (
-            step
-            for step in self.steps
-            if not self.dependent_slots.isdisjoint(slots_of(step.inputs))
-        )
-        return any(jaxprs.is_collective(eqn) for step in steps for eqn in jaxprs.walk(step.eqn))
+        for step in self.steps:
+            is_dependent = not self.dependent_slots.isdisjoint(slots_of(step.inputs))
+            if is_dependent and any(map(jaxprs.is_collective, jaxprs.walk(step.eqn))):
+                return True
+        return False
 
     @property
     def touches_state(self) -> bool:
@@ -88,19 +85,34 @@ class Code:
     def without_rules(self) -> "Code":
         return dataclasses.replace(self, differentiable=False)
 
+    def type_of(self, atom: Atom) -> Any:
+        if isinstance(atom, int):
+            return self.types[atom]
+        return atom.aval
+
+    def specs(self, atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
+        return [trees.spec_of_type(aval, aval.dtype) for aval in map(self.type_of, atoms)]
+
+    def ancestry(self, sources: Sequence[int]) -> dict[int, int]:
+        return ancestry(self.steps, sources)
+
     @functools.cached_property
     def _key(self) -> Hashable:
         def name(atom: Atom) -> Hashable:
-            return atom if isinstance(atom, int) else fingerprint.of_literal(atom)
+            if isinstance(atom, int):
+                return atom
+            return fingerprint.of_literal(atom)
 
         rules: list[Hashable] = []
-        steps = []
-        for eqn, inputs, outputs in self.steps:
-            key = fingerprint.of_equation(eqn, rules if self.differentiable else [])
-            steps.append((key, *map(name, inputs), outputs))
-        inputs_key = tuple((s, self.types[s]) for s in (*self.data_slots, *self.argument_slots))
+        steps = [
+            (fingerprint.of_equation(eqn, rules), *map(name, inputs), outputs)
+            for eqn, inputs, outputs in self.steps
+        ]
+        if not self.differentiable:
+            rules.clear()
+        inputs = tuple((s, self.types[s]) for s in (*self.data_slots, *self.argument_slots))
         results = tuple(map(name, self.results))
-        return self.argument_tree, self.result_tree, inputs_key, *steps, results, *rules
+        return self.argument_tree, self.result_tree, inputs, *steps, results, *rules
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -118,18 +130,6 @@ class Code:
     def __repr__(self) -> str:
         return f"Code({len(self.steps)} steps)"
 
-    def specs(self, atoms: Iterable[Atom]) -> list[jax.ShapeDtypeStruct]:
-        avals: list[Any] = [self.types[a] if isinstance(a, int) else a.aval for a in atoms]
-        return [trees.spec_of_type(aval, aval.dtype) for aval in avals]
-
-    @functools.cached_property
-    def equations(self) -> tuple[jaxprs.Equation, ...]:
-        """Every equation, the nested ones too."""
-        return tuple(eqn for step in self.steps for eqn in jaxprs.walk(step.eqn))
-
-    def ancestry(self, sources: Sequence[int]) -> dict[int, int]:
-        return ancestry(self.steps, sources)
-
 
 def ancestry(
     steps: Iterable[Any], sources: Sequence[int], enter: Callable[..., None] | None = None
@@ -139,13 +139,16 @@ def ancestry(
     `enter(step, bits)` may add the slots inside a step, whose own steps then follow it.
     """
     bits = collections.defaultdict(int, {slot: 1 << i for i, slot in enumerate(sources)})
-    in_state = 0
+    bits_in_state = 0
     for step in steps:
-        union = functools.reduce(operator.or_, (bits[slot] for slot in slots_of(step.inputs)), 0)
+        union = 0
+        for slot in slots_of(step.inputs):
+            union |= bits[slot]
         if jaxprs.touches_state(step.eqn):
-            union = in_state = in_state | union
+            bits_in_state |= union
+            union = bits_in_state
         bits.update(dict.fromkeys(step.outputs, union))
-        if enter:
+        if enter is not None:
             enter(step, bits)
     return bits
 
@@ -166,25 +169,19 @@ class Program:
     def result_specs(self) -> PyTree:
         return self.code.result_tree.unflatten(self.code.specs(self.code.results))
 
-    def __call__(self, *args: PyTree, binder: jaxprs.Binder = jaxprs.bind) -> PyTree:
-        return self.results(self.values(self.code.steps, self.data_values(), args, binder))
+    def __call__(self, *args: PyTree, binder: Binder = evaluation.bind) -> PyTree:
+        values = self.data_values() | self.argument_values(args)
+        evaluation.run_steps(self.code.steps, values, evaluation.binding_with(binder))
+        return self.results(values)
 
-    def data_values(self) -> dict[int, Any]:
+    def data_values(self) -> Values:
         return dict(zip(self.code.data_slots, self.data, strict=True))
 
-    def values(
-        self,
-        steps: Iterable[Step],
-        known: dict[int, Any],
-        args: tuple[PyTree, ...],
-        binder: jaxprs.Binder,
-    ) -> dict[int, Any]:
-        """Every slot's value, from the values already `known` and the `steps` still to run."""
+    def argument_values(self, args: tuple[PyTree, ...]) -> Values:
         leaves = self.code.argument_tree.flatten_up_to(args)
-        arguments = dict(zip(self.code.argument_slots, leaves, strict=True))
-        return run_steps(steps, known | arguments, binder)
+        return dict(zip(self.code.argument_slots, leaves, strict=True))
 
-    def results(self, values: dict[int, Any]) -> PyTree:
+    def results(self, values: Values) -> PyTree:
         results = [jnp.asarray(value) for value in read(self.code.results, values)]
         return self.code.result_tree.unflatten(results)
 
@@ -212,68 +209,25 @@ class Bundle:
         return self.structure.unflatten([self.data[place] for place in self.places])
 
 
-def trace(fn: Callable[..., PyTree], *specs: PyTree, first_slot: int = 0) -> Program:
+def trace(fn: Callable[..., PyTree], *specs: PyTree) -> Program:
     """Traces `fn` with the values that it captures now."""
     jaxpr, result = _make_jaxpr(fn, specs)
-    numbers = itertools.count(first_slot)
-    types: dict[int, Any] = {}
-    data: dict[int, tuple[int, Any]] = {}
-    steps: list[Step] = []
-    copies: dict[int, Any] = {}
-
-    def new_slot(var: Any) -> int:
-        types[slot := next(numbers)] = var.aval
-        return slot
-
-    def inline(jaxpr: Any, arguments: Sequence[Atom]) -> list[Atom]:
-        body, consts = jaxprs.unpack(jaxpr)
-        atoms = dict(zip(body.invars, arguments, strict=True))
-        for var, value in zip(body.constvars, consts, strict=True):
-            if id(value) not in data:
-                data[id(value)] = new_slot(var), value
-            atoms[var] = data[id(value)][0]
-
-        def rename(variables: Sequence[Any]) -> list[Atom]:
-            return [
-                snapshots.of_atom(v) if isinstance(v, jaxprs.Literal) else atoms[v]
-                for v in variables
-            ]
-
-        for eqn in body.eqns:
-            outputs: Sequence[Any]
-            if (callee := jaxprs.plain_call_body(eqn)) is not None:
-                outputs = inline(callee, rename(eqn.invars))
-            else:
-                outputs = tuple(map(new_slot, eqn.outvars))
-                steps.append(
-                    Step(snapshots.of_bodies(eqn, copies), tuple(rename(eqn.invars)), outputs)
-                )
-            atoms.update(zip(eqn.outvars, outputs, strict=True))
-        return rename(body.outvars)
-
-    argument_slots = tuple(map(new_slot, jaxpr.jaxpr.invars))
-    results = tuple(inline(jaxpr, argument_slots))
-    code = Code(
-        steps=tuple(steps),
-        data_slots=tuple(slot for slot, _ in data.values()),
-        argument_slots=argument_slots,
-        results=results,
-        types=types,
-        argument_tree=jax.tree.structure(specs),
-        result_tree=jax.tree.structure(result),
-    )
-    if any(map(jaxprs.hides_its_effect, code.equations)):
+    program = _Builder(0).build(jaxpr, jax.tree.structure(specs), jax.tree.structure(result))
+    if any(map(jaxprs.hides_its_effect, program.code.equations)):
         raise NotImplementedError(
             "The function writes to a reference by an operation that jax.jit may drop, so it could "
             "give wrong numbers when compiled. If the flag jax_scan3 is on, turn it off."
         )
-    return Program(tuple(snapshots.of_data(value) for _, value in data.values()), code)
+    return program
 
 
-def trace_body(jaxpr: Any, first_slot: int = 0) -> Program:
-    """The body of a scan or a call, as a program of its own."""
-    specs = [trees.spec_of_type(var.aval) for var in jaxprs.unpack(jaxpr)[0].invars]
-    return trace(lambda *args: jaxprs.evaluate(jaxpr, args), *specs, first_slot=first_slot)
+def body_of(eqn: jaxprs.Equation, first_slot: int = 0) -> Program:
+    """The one body of a scan or a call, as a program from arrays to a list of arrays."""
+    (jaxpr,) = jaxprs.bodies(eqn)
+    body, _ = jaxprs.unpack(jaxpr)
+    argument_tree = jax.tree.structure((0,) * len(body.invars))
+    result_tree = jax.tree.structure([0] * len(body.outvars))
+    return _Builder(first_slot).build(jaxpr, argument_tree, result_tree)
 
 
 def pruned(program: Program) -> Program:
@@ -281,30 +235,84 @@ def pruned(program: Program) -> Program:
     code = program.code
     if code.has_references:
         return program
-    needed, steps, moved = set(slots_of(code.results)), [], code.ancestry(code.argument_slots)
+    from_arguments = code.ancestry(code.argument_slots)
+    needed, steps = set(slots_of(code.results)), []
     for step in reversed(code.steps):
-        reports = step.eqn.effects and any(moved[slot] for slot in slots_of(step.inputs))
+        # An effect such as a check or a print is kept if it looks at the arguments.
+        reports = step.eqn.effects and any(from_arguments[s] for s in slots_of(step.inputs))
         if reports or not needed.isdisjoint(step.outputs):
             needed.update(slots_of(step.inputs))
             steps.append(step)
     return Program(program.data, dataclasses.replace(code, steps=tuple(reversed(steps))))
 
 
-def run_steps(
-    steps: Iterable[Step], known: dict[int, Any], binder: jaxprs.Binder
-) -> dict[int, Any]:
-    values = dict(known)
-    for eqn, inputs, outputs in steps:
-        values.update(zip(outputs, binder(eqn, read(inputs, values)), strict=True))
-    return values
+class _Builder:
+    """Turns a jaxpr into a program: numbers its values, and inlines its `jit` calls."""
 
+    def __init__(self, first_slot: int) -> None:
+        self._first_slot = first_slot
+        self._types: dict[int, Any] = {}
+        self._steps: list[Step] = []
+        self._callers: dict[int, tuple[jaxprs.Equation, ...]] = {}
+        # The slot and the value of each captured array, by its identity.
+        self._data: dict[int, tuple[int, Any]] = {}
+        self._copied_bodies: dict[int, Any] = {}
 
-def read(atoms: Iterable[Atom], values: dict[int, Any]) -> list[Any]:
-    return [values[atom] if isinstance(atom, int) else atom.val for atom in atoms]
+    def build(self, jaxpr: Any, argument_tree: Any, result_tree: Any) -> Program:
+        body, _ = jaxprs.unpack(jaxpr)
+        argument_slots = tuple(map(self._new_slot, body.invars))
+        results = self._inline(jaxpr, argument_slots, ())
+        code = Code(
+            steps=tuple(self._steps),
+            data_slots=tuple(slot for slot, _ in self._data.values()),
+            argument_slots=argument_slots,
+            results=results,
+            types=self._types,
+            argument_tree=argument_tree,
+            result_tree=result_tree,
+            callers=self._callers,
+        )
+        return Program(tuple(snapshots.of_data(value) for _, value in self._data.values()), code)
 
+    def _new_slot(self, var: Any) -> int:
+        slot = self._first_slot + len(self._types)
+        self._types[slot] = var.aval
+        return slot
 
-def slots_of(atoms: Iterable[Atom]) -> list[int]:
-    return [atom for atom in atoms if isinstance(atom, int)]
+    def _inline(
+        self, jaxpr: Any, arguments: Sequence[Atom], callers: tuple[jaxprs.Equation, ...]
+    ) -> tuple[Atom, ...]:
+        """Adds the jaxpr's steps, and returns its results."""
+        body, consts = jaxprs.unpack(jaxpr)
+        atoms = dict(zip(body.invars, arguments, strict=True))
+        for var, value in zip(body.constvars, consts, strict=True):
+            if id(value) not in self._data:
+                self._data[id(value)] = self._new_slot(var), value
+            atoms[var] = self._data[id(value)][0]
+
+        def atom_of(var: Any) -> Atom:
+            if isinstance(var, jaxprs.Literal):
+                return snapshots.of_atom(var)
+            return atoms[var]
+
+        for eqn in body.eqns:
+            inputs = tuple(map(atom_of, eqn.invars))
+            callee = jaxprs.plain_call_body(eqn)
+            if callee is None:
+                outputs: Sequence[Atom] = self._add_step(eqn, inputs, callers)
+            else:
+                outputs = self._inline(callee, inputs, (*callers, eqn))
+            atoms.update(zip(eqn.outvars, outputs, strict=True))
+        return tuple(map(atom_of, body.outvars))
+
+    def _add_step(
+        self, eqn: jaxprs.Equation, inputs: tuple[Atom, ...], callers: tuple[jaxprs.Equation, ...]
+    ) -> tuple[int, ...]:
+        outputs = tuple(map(self._new_slot, eqn.outvars))
+        self._steps.append(Step(snapshots.of_bodies(eqn, self._copied_bodies), inputs, outputs))
+        if callers:
+            self._callers.update(dict.fromkeys(outputs, callers))
+        return outputs
 
 
 def _make_jaxpr(fn: Callable[..., PyTree], specs: Sequence[PyTree]) -> tuple[Any, PyTree]:

@@ -7,8 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._tracing import jaxprs
-from jaxdiag._tracing.program import Code, Program, Step, run_steps, slots_of
+from jaxdiag._tracing import jaxprs, primitives
+from jaxdiag._tracing.evaluation import Binder, Step, Values, binding_with, run_steps, slots_of
+from jaxdiag._tracing.program import Code, Program
 from jaxdiag._tracing.xla import backends
 from jaxdiag._tracing.xla.backends import Traffic
 
@@ -16,17 +17,13 @@ from jaxdiag._tracing.xla.backends import Traffic
 _VIEWS = {"broadcast_in_dim", "iota"}
 # These gain from a batch of probes, because they then read their matrix once for all of them.
 _CONTRACTIONS = {
-    "dot_general",
-    "conv_general_dilated",
-    "triangular_solve",
-    "gather",
-    "scatter-add",
-    "bcoo_dot_general",
-    "bcsr_dot_general",
+    *primitives.PRODUCTS,
+    *primitives.SPARSE_PRODUCTS,
+    *("triangular_solve", "gather", "scatter-add"),
 }
 # These store nothing of their own, on any backend.
 _RELABELINGS = {"reshape", "squeeze", "convert_element_type", *_VIEWS}
-_ENTRYWISE = jaxprs.ENTRYWISE | _RELABELINGS
+_ENTRYWISE = primitives.ENTRYWISE | _RELABELINGS
 # A reshape or a concatenation (`jnp.roll`) makes XLA store the arrays around it.
 _FUSED_IN_ONE_PASS = (_ENTRYWISE - {"reshape"}) | {"pad", "slice"}
 # Above this size, an array that XLA may be able to fuse away (a kernel matrix) is not stored.
@@ -46,17 +43,20 @@ def stage(program: Program) -> Matvec:
     used = {*slots_of(code.results), *(slot for s in repeated for slot in slots_of(s.inputs))}
     kept = used & {slot for step in once for slot in step.outputs}
 
-    def run_once(binder: jaxprs.Binder) -> dict[int, Any]:
-        values = run_steps(once, program.data_values(), binder)
+    def run_once(binder: Binder) -> Values:
+        values = program.data_values()
+        run_steps(once, values, binding_with(binder))
         return {slot: values[slot] for slot in kept}
 
-    known = program.data_values() | backends.with_binder(once, run_once)
+    constants = program.data_values() | backends.with_binder(once, run_once)
 
     def product(vector: PyTree) -> PyTree:
-        return backends.with_binder(
-            repeated,
-            lambda binder: program.results(program.values(repeated, known, (vector,), binder)),
-        )
+        def run_repeated(binder: Binder) -> PyTree:
+            values = constants | program.argument_values((vector,))
+            run_steps(repeated, values, binding_with(binder))
+            return program.results(values)
+
+        return backends.with_binder(repeated, run_repeated)
 
     return product
 
@@ -69,7 +69,7 @@ def traffic(code: Code) -> Traffic:
     for step in steps:
         if _contracts(step):
             shared.update(set(slots_of(step.inputs)) - code.dependent_slots)
-    fuses = all(step.eqn.primitive.name in _FUSED_IN_ONE_PASS for step in steps)
+    fuses = all(step.name in _FUSED_IN_ONE_PASS for step in steps)
     per_probe = vector + working_set(steps)
     return Traffic(vector, per_probe, sum(_nbytes(code.types[slot]) for slot in shared), fuses)
 
@@ -78,9 +78,10 @@ def is_entrywise(code: Code) -> bool:
     """Whether no entry of the result is seen to depend on another of the argument."""
     steps = (step for step in code.steps if _is_dependent(code, step))
     sources = code.ancestry(code.argument_slots)
-    own = [sources[atom] if isinstance(atom, int) else 0 for atom in code.results]
-    keeps_leaves = all(bits in (0, 1 << i) for i, bits in enumerate(own))
-    return keeps_leaves and all(_acts_entrywise(step.eqn) for step in steps)
+    for leaf, atom in enumerate(code.results):
+        if isinstance(atom, int) and sources[atom] not in (0, 1 << leaf):
+            return False
+    return all(_acts_entrywise(step.eqn) for step in steps)
 
 
 def may_be_stencil(code: Code) -> bool:
@@ -92,14 +93,15 @@ def may_be_stencil(code: Code) -> bool:
     size = sum(math.prod(code.types[slot].shape) for slot in code.argument_slots)
 
     def is_small(aval: Any) -> bool:
-        is_index = jaxprs.is_array(aval) and jnp.issubdtype(aval.dtype, jnp.integer)
-        return math.prod(aval.shape) <= (size // 2 if is_index else _MOST_COEFFICIENTS * size)
+        if jaxprs.is_array(aval) and jnp.issubdtype(aval.dtype, jnp.integer):
+            return math.prod(aval.shape) <= size // 2
+        return math.prod(aval.shape) <= _MOST_COEFFICIENTS * size
 
     def is_local(eqn: jaxprs.Equation) -> bool:
         if eqn.primitive.name != "dot_general":
             return "callback" not in eqn.primitive.name
         # A Krylov method multiplies its basis by a vector, but never two matrices, or a full one.
-        shapes = [var.aval.shape for var in eqn.invars]  # type: ignore[attr-defined]
+        shapes = [aval.shape for aval in jaxprs.types_of(eqn.invars)]
         return min(map(len, shapes)) < 2 and max(map(math.prod, shapes)) < size**2
 
     products = (step for step in code.steps if step.eqn.primitive.name == "dot_general")
@@ -117,7 +119,7 @@ def _acts_entrywise(eqn: jaxprs.Equation) -> bool:
 def working_set(steps: Iterable[Step]) -> int:
     """The bytes that `steps` write."""
     equations = (eqn for step in steps for eqn in jaxprs.walk(step.eqn))
-    stored = (eqn for eqn in equations if eqn.primitive.name not in _RELABELINGS)
+    stored = (eqn for eqn in equations if jaxprs.name_of(eqn) not in _RELABELINGS)
     return sum(_nbytes(var.aval) for eqn in stored for var in eqn.outvars)
 
 

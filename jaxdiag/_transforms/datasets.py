@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._curvature.batches import NetworkFunction, as_dicts, restore_mappings
+from jaxdiag._curvature.examples.batches import NetworkFunction, as_dicts, restore_mappings
 from jaxdiag._estimation.progress import Bar
 from jaxdiag._tracing import compiling, failures
 from jaxdiag._tracing.program import NEEDS_VALUES, Program, trace

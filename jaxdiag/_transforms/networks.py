@@ -8,21 +8,20 @@ import jax.numpy as jnp
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable, nonnegative_like
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._curvature import batches
-from jaxdiag._curvature.batches import ModelFn, NetworkFunction
-from jaxdiag._curvature.by_example import ByExample, check_outputs
-from jaxdiag._curvature.known_losses import Loss, recognize
-from jaxdiag._curvature.output_hessian import root_of
-from jaxdiag._curvature.parts import (
+from jaxdiag._curvature.examples import batches
+from jaxdiag._curvature.examples.batches import ModelFn, NetworkFunction
+from jaxdiag._curvature.examples.by_example import ByExample, check_outputs
+from jaxdiag._curvature.examples.full_hessian import ModelPart, Part
+from jaxdiag._curvature.examples.gauss_newton import (
     gauss_newton_part,
-    nonlinear_part,
     output_variances,
-    shares_in,
     squared_gradients,
-    warn_if_coupled,
 )
-from jaxdiag._curvature.per_example import Batch
-from jaxdiag._curvature.propagation import Budget
+from jaxdiag._curvature.examples.per_example import Batch
+from jaxdiag._curvature.examples.sampling import Budget
+from jaxdiag._curvature.losses.known import Loss, recognize
+from jaxdiag._curvature.losses.output_hessian import root_of
+from jaxdiag._curvature.losses.single_examples import shares_in, warn_if_coupled
 from jaxdiag._estimation.fixed_budget import diag_estimate
 from jaxdiag._methods.sampling.mean_square import MeanSquare
 from jaxdiag._sampling import probes
@@ -76,7 +75,7 @@ def ggn_diag(
     def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         key = checks.key(key)
         if per_example:
-            budget = probes.root_key(key), m
+            budget = Budget(probes.root_key(key), m)
             return by_example(
                 lambda batch, y: gauss_newton_part(batch, loss, y, budget), params, inputs, targets
             )
@@ -123,7 +122,10 @@ def exact_ggn_diag(model_fn: ModelFn, loss: Loss, *, chunk_size: int | None = No
 
     def exact(params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
         return by_example(
-            lambda batch, y: gauss_newton_part(batch, loss, y), params, inputs, targets
+            lambda batch, y: gauss_newton_part(batch, loss, y, Budget.unlimited()),
+            params,
+            inputs,
+            targets,
         )
 
     return NetworkFunction(exact, model_fn, loss)
@@ -211,14 +213,19 @@ def model_hessian_diag(
     m, by_example = checks.count(m, "m"), ByExample(model_fn, loss, chunk_size)
 
     def estimate(key: jax.Array, params: PyTree, inputs: PyTree, targets: PyTree) -> PyTree:
-        keys = jax.random.split(probes.root_key(checks.key(key)))
+        budget = Budget(probes.root_key(checks.key(key)), m)
 
         def compute(batch: Batch, targets: PyTree) -> PyTree:
-            first = gauss_newton_part(batch, loss, targets, (keys[0], m), convex=False)
-            rest = nonlinear_part(
-                batch, lambda: jax.grad(loss)(batch.outputs, targets), Budget(keys[1], m)
-            )
-            return trees.add(first, trees.take(rest, 0)) if rest is not None else first
+            def cotangents() -> PyTree:
+                return jax.grad(loss)(batch.outputs, targets)
+
+            batch = batch.for_hessian()
+            of_loss = gauss_newton_part(batch, loss, targets, budget.independent(0), convex=False)
+            of_model = ModelPart(batch).diagonal(cotangents, budget.independent(1))
+            whole = of_model.plus(Part(exact=of_loss))
+            if whole.replicates is None:
+                return whole.exact
+            return trees.add(whole.exact, trees.take(whole.replicates, 0))
 
         return by_example(compute, params, inputs, targets)
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._curvature import batches
-from jaxdiag._curvature.batches import NetworkFunction
-from jaxdiag._curvature.known_losses import Loss, recognize
+from jaxdiag._curvature.examples import batches
+from jaxdiag._curvature.examples.batches import NetworkFunction
+from jaxdiag._curvature.losses.known import Loss, recognize
 from jaxdiag._tracing import compiling
 from jaxdiag._tracing.program import trace
 from jaxdiag._tracing.xla import hashing

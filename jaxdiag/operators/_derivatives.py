@@ -10,10 +10,10 @@ import numpy as np
 from jaxdiag._arrays import checks, trees
 from jaxdiag._arrays.shapes import differentiable, specs_of
 from jaxdiag._arrays.trees import Matvec, PyTree
-from jaxdiag._curvature import loss_hessian
-from jaxdiag._curvature.known_losses import Loss, recognize
-from jaxdiag._curvature.loss_roots import Root
-from jaxdiag._curvature.output_hessian import root_of
+from jaxdiag._curvature.hessian.loss_hessian import LossAtPoint
+from jaxdiag._curvature.losses.known import Loss, recognize
+from jaxdiag._curvature.losses.output_hessian import root_of
+from jaxdiag._curvature.losses.roots import Root
 from jaxdiag._tracing import linearizing
 from jaxdiag._tracing.program import NEEDS_VALUES, Program, pruned, trace
 from jaxdiag.operators._operator import Operator
@@ -45,16 +45,21 @@ def hessian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operat
 
 def with_loss(hessian: Operator, fun: Callable[[PyTree], Any], point: PyTree) -> Operator:
     """`hessian`, with the program of `fun` for `Auto` to read, if that can be done safely."""
+    return hessian.bare(loss=readable_loss(fun, point), is_derivative=True)
+
+
+def readable_loss(fun: Callable[[PyTree], Any], point: PyTree) -> LossAtPoint | None:
+    """The program of `fun`, unless that would not show all that `fun` does."""
     point = differentiable(point)
     try:
         program = pruned(trace(fun, specs_of(point)))
     except NEEDS_VALUES:
         # It branches on the parameters' values, which `jax.grad` allows outside `jit`.
-        return hessian
+        return None
     # A reference carries values by a way that the program's steps do not show.
     if program.code.has_references:
-        return hessian
-    return hessian.bare(loss=loss_hessian.Loss(program, point))
+        return None
+    return LossAtPoint(program, point)
 
 
 def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Operator:
@@ -74,8 +79,9 @@ def jacobian(fun: Callable[..., Any], *args: Any, argnums: Argnums = 0) -> Opera
     value, forward, _ = linearizing.linearize(partial, point, has_aux=False)
     product, is_transposed = linearizing.trace_either_way(value, forward, point)
     if not is_transposed:
-        return Operator.of(product)
-    return Operator.of(trace(linearizing.reverse(product), specs_of(point)), adjoint=product)
+        return Operator.of(product, is_derivative=True)
+    reversed_product = trace(linearizing.reverse(product), specs_of(point))
+    return Operator.of(reversed_product, adjoint=product, is_derivative=True)
 
 
 def ggn(
@@ -173,9 +179,5 @@ def linearize_gradient(
         checks.loss(checks.split_aux(result, has_aux, name)[0], name)
         return result
 
-    def gradient(point: PyTree) -> tuple[PyTree, Any]:
-        result, grad = jax.value_and_grad(checked, has_aux=has_aux)(point)
-        return grad, result
-
-    grad, product, result = linearizing.jacobian_of_gradient(gradient, point, name)
+    grad, product, result = linearizing.jacobian_of_gradient(checked, point, has_aux, name)
     return result, grad, Operator.of(product, symmetric=True)

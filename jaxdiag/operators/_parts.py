@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._curvature.loss_hessian import Loss
+from jaxdiag._curvature.hessian.loss_hessian import LossAtPoint
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._tracing import staging
 from jaxdiag._tracing.program import Program, trace
@@ -79,7 +79,9 @@ class Parts:
     precision: Precision | None = None
     solved: Solved | None = None
     # Where the operator is a Hessian: of what.
-    loss: Loss | None = None
+    loss: LossAtPoint | None = None
+    # Whether it is a Jacobian or a Hessian, whose program `Auto` may read for an exact route.
+    is_derivative: bool = dataclasses.field(default=False, metadata={"static": True})
     symmetric: bool = dataclasses.field(default=False, metadata={"static": True})
     psd: bool = dataclasses.field(default=False, metadata={"static": True})
     pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})

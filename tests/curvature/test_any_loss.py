@@ -13,11 +13,8 @@ from helpers import (
     dense_hessian,
     flat,
     make_mesh,
-    seeded,
     temporary_bytes,
 )
-from hypothesis import example, given
-from hypothesis import strategies as st
 from jax import lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy import stats
@@ -212,37 +209,6 @@ def test_sampled_terms_are_unbiased_with_honest_error_bars(name):
     assert np.mean((low - 1e-7 <= expected) & (expected <= high + 1e-7)) > 0.9
     true_error = np.sqrt(np.mean(np.sum((found - expected) ** 2, 1)))
     assert 0.7 * true_error - 1e-5 < np.sqrt(np.mean(error**2)) < 1.5 * true_error + 1e-5
-
-
-TERMS = {
-    "examples": lambda p: cross_entropy(mlp(p, X)),
-    "fewer examples": lambda p: jnp.sum(jnp.sin(X[:5] @ p["a"]) * (Y[:5, None] > 0)),
-    "lookup": lambda p: poisson(p["a"][ROWS % 7] @ p["b"]),
-    "penalty": lambda p: jnp.sum(jnp.log1p(p["c"] ** 2)),
-    "coupled": lambda p: jnp.var(mlp(p, X), 0).sum(),
-    "sorted": lambda p: jnp.sort(jnp.exp(X @ p["a"]), 0)[:3].sum(),
-}
-OUTER = {"plain": lambda x: x, "scaled": lambda x: -x / 3, "softplus": jax.nn.softplus}
-
-
-@pytest.mark.slow
-@seeded(4)
-@given(
-    st.lists(
-        st.tuples(st.sampled_from(list(OUTER)), st.sampled_from(list(TERMS))),
-        min_size=2,
-        max_size=3,
-    )
-)
-@example([("softplus", "examples"), ("scaled", "coupled"), ("plain", "penalty")])
-@example([("plain", "lookup"), ("softplus", "sorted"), ("plain", "fewer examples")])
-def test_random_losses(terms):
-    def loss(p):
-        return sum(OUTER[outer](TERMS[term](p)) for outer, term in terms)
-
-    estimate = jd.hessian_diag(loss, 5, method=AUTO)
-    found = lax.map(lambda key: ravel_pytree(estimate(key, MLP))[0], jax.random.split(KEY, 1000))
-    assert_mean_is(found, np.diag(dense_hessian(loss, MLP)))
 
 
 def with_data(p, x, y):

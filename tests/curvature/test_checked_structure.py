@@ -12,7 +12,7 @@ import pytest
 from helpers import KEY, flat, random_matrix
 
 import jaxdiag as jd
-from jaxdiag._curvature.known_losses import recognize
+from jaxdiag._curvature.losses.known import recognize
 
 L = jd.losses
 A = random_matrix(8)

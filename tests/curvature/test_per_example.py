@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from small_models import CASES
 
 import jaxdiag as jd
-from jaxdiag._curvature import models
+from jaxdiag._curvature.examples import models
 from jaxdiag._tracing.program import trace
 
 RNG = np.random.default_rng(0)

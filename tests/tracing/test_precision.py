@@ -14,6 +14,8 @@ from jax._src.interpreters import mlir
 
 import jaxdiag as jd
 from jaxdiag import operators as ops
+from jaxdiag._tracing import precision
+from jaxdiag._tracing.program import trace
 
 N = 24
 SPD = with_spectrum(np.linspace(1, 2, N))
@@ -123,3 +125,36 @@ def test_the_inverse_of_a_bfloat16_matrix():
     assert found.dtype == jnp.bfloat16
     truth = np.diag(np.linalg.inv(np.asarray(matrix, float)))
     np.testing.assert_allclose(np.asarray(found, float), truth, rtol=1e-2)
+
+
+BF16 = jnp.bfloat16, jnp.bfloat16, jnp.float32
+ALGORITHMS = {
+    "bfloat16": (lax.DotAlgorithm(*BF16), 2.0**-7),
+    "two components": (lax.DotAlgorithm(*BF16, 2, 2, 3), 2.0**-14),
+    "a narrow sum": (lax.DotAlgorithm(jnp.float32, jnp.float32, jnp.float16), 2.0**-10),
+    "float32": (lax.DotAlgorithm(jnp.float32, jnp.float32, jnp.float32), 0),
+    "a preset": (lax.DotAlgorithmPreset.TF32_TF32_F32, 2.0**-10),
+    "a preset in 8 bits": (lax.DotAlgorithmPreset.ANY_F8_ANY_F8_F32, 2.0**-2),
+    "a preset in float32": (lax.DotAlgorithmPreset.F32_F32_F32, 0),
+}
+
+
+@pytest.mark.parametrize("name", ALGORITHMS)
+def test_the_resolution_of_an_algorithm_that_the_user_chose(name):
+    algorithm, epsilon = ALGORITHMS[name]
+
+    def multiply(v):
+        return jnp.matmul(v, SPD, precision=algorithm)
+
+    only_in_a_batch = jax.custom_batching.custom_vmap(product)
+    only_in_a_batch.def_vmap(lambda size, batched, vectors: (multiply(vectors), True))
+    for fn in (multiply, only_in_a_batch):
+        assert precision.resolution(precision.full(trace(fn, SPD[0])).code) == epsilon
+
+
+@pytest.mark.slow
+def test_a_solve_through_a_custom_vmap_rule(mantissa):
+    batched = jax.custom_batching.custom_vmap(product)
+    batched.def_vmap(lambda size, flags, vectors: (vectors @ SPD, True))
+    found = jd.diag_exact(ops.inverse(batched, like=N, psd=True, solver="cg"))
+    np.testing.assert_allclose(found, np.diag(np.linalg.inv(SPD)), rtol=1e-4)

@@ -1,6 +1,5 @@
 """Programs with what the library's reading does not know: they take the slow, right route."""
 
-import contextlib
 import copy
 import gc
 import weakref
@@ -9,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, compilations, dense_hessian, flat, random_matrix
+from helpers import KEY, UPGRADES, compilations, dense_hessian, flat, random_matrix, upgraded
 from jax.experimental import sparse
 from jax.extend import core
 from jax.interpreters import ad, mlir
@@ -18,7 +17,6 @@ import jaxdiag as jd
 
 LOSS = jd.losses.squared_error
 A = random_matrix(12)
-UPGRADES = ["jax_custom_vjp3", "jax_custom_jvp3", "jax_remat3"]
 
 
 def own_primitive(name):
@@ -29,18 +27,6 @@ def own_primitive(name):
     mlir.register_lowering(primitive, mlir.lower_fun(jnp.cumsum, multiple_results=False))
     ad.deflinear2(primitive, lambda cotangent, _: [primitive.bind(cotangent[::-1])[::-1]])
     return primitive.bind
-
-
-@contextlib.contextmanager
-def upgraded(flags):
-    flags = [flag for flag in flags if flag in jax.config.values]
-    for flag in flags:
-        jax.config.update(flag, True)
-    try:
-        yield
-    finally:
-        for flag in flags:
-            jax.config.update(flag, False)
 
 
 def through_ref(x):

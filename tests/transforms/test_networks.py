@@ -100,7 +100,9 @@ def test_badly_fitted_examples_get_more_samples():
     def model_fn(p, x):
         return jnp.tanh(jnp.tanh(x @ p[0]) @ p[1]).sum(1)
 
-    params, loss = (VECTORS[:4] / 2, VECTORS[1:] / 2), jd.losses.squared_error
+    # With more hidden units than samples, which would otherwise cover the exact route.
+    params = jnp.tile(VECTORS[:4], (1, 8)) / 2, jnp.tile(VECTORS[1:], (8, 1)) / 16
+    loss = jd.losses.squared_error
     case = Case(model_fn, loss, params, VECTORS, model_fn(params, VECTORS).at[2].add(3.0))
     truth = np.diag(dense_hessian(lambda p: loss(model_fn(p, VECTORS), case.targets), params))
     even, shared = (samples(jd.model_hessian_diag(*case[:2], m), case, 500) for m in (8, 32))

@@ -15,8 +15,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxdiag._arrays.trees import PyTree
-from jaxdiag._tracing import jaxprs
-from jaxdiag._tracing.program import Step
+from jaxdiag._tracing import evaluation, jaxprs, primitives
+from jaxdiag._tracing.evaluation import Binder, Step
 from jaxdiag._tracing.xla import convolutions, sparse, sums
 
 _CPU_CACHE_BYTES = 2**20
@@ -34,8 +34,9 @@ _ACCELERATOR_MEMORY_BYTES = 2**30
 _FUSED_VECTORS = 4
 _ACCELERATOR_LARGEST_CHUNK = 1024
 _REWRITABLE = {
-    *("jit", "closed_call", "scan", "while", "cond", *jaxprs.CHECKPOINTS),
-    *("custom_jvp_call", "custom_vjp_call", "custom_linear_solve"),
+    *primitives.CALLS,
+    *primitives.CUSTOM_DERIVATIVES,
+    *("scan", "while", "cond", "custom_linear_solve"),
 }
 
 
@@ -120,20 +121,20 @@ def choose(fn: Callable[[Any], PyTree], cpu: Any, accelerator: Any) -> PyTree:
     return jax.lax.platform_dependent(cpu=lambda: fn(cpu), default=lambda: fn(accelerator))
 
 
-def with_binder(steps: Sequence[Step], run: Callable[[jaxprs.Binder], PyTree]) -> PyTree:
+def with_binder(steps: Sequence[Step], run: Callable[[Binder], PyTree]) -> PyTree:
     """`run(binder)`, for a binder that applies `steps` in the way that suits the backend."""
-    return choose(run, _cpu_binder(steps), jaxprs.bind)
+    return choose(run, _cpu_binder(steps), evaluation.bind)
 
 
 def _plain_sum(chunk: jax.Array) -> jax.Array:
     return chunk.sum(0)
 
 
-def _cpu_binder(steps: Sequence[Step]) -> jaxprs.Binder:
+def _cpu_binder(steps: Sequence[Step]) -> Binder:
     is_needed = any(
         sparse.is_large_matvec(step.eqn) or _holds_a_rewrite(step.eqn) for step in steps
     )
-    return _cpu_bind if is_needed else jaxprs.bind
+    return _cpu_bind if is_needed else evaluation.bind
 
 
 def _cpu_chunk_size(traffic: Traffic) -> int:
@@ -180,11 +181,11 @@ def _bind_nested(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
         return convolutions.bind_channels_last(eqn, inputs)
     if sums.is_at_risk(eqn):
         return sums.bind_apart(eqn, inputs)
-    return jaxprs.bind(
-        jaxprs.rewrite_bodies(eqn, _bind_nested) if _holds_a_rewrite(eqn) else eqn, inputs
-    )
+    if _holds_a_rewrite(eqn):
+        eqn = evaluation.rewrite_bodies(eqn, _bind_nested)
+    return evaluation.bind(eqn, inputs)
 
 
 def _holds_a_rewrite(eqn: jaxprs.Equation) -> bool:
-    inside = jaxprs.walk(eqn) if eqn.primitive.name in _REWRITABLE else [eqn]
+    inside = jaxprs.walk(eqn) if jaxprs.name_of(eqn) in _REWRITABLE else [eqn]
     return any(convolutions.is_plain(x) or sums.is_at_risk(x) for x in inside)

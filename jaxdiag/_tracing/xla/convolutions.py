@@ -11,7 +11,7 @@ from typing import Any
 
 from jax import lax
 
-from jaxdiag._tracing import jaxprs
+from jaxdiag._tracing import evaluation, jaxprs
 
 _PARAMETERS = {
     *("window_strides", "padding", "lhs_dilation", "rhs_dilation", "dimension_numbers"),
@@ -34,7 +34,7 @@ def bind_channels_last(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[
     layout = lax.ConvDimensionNumbers(
         channels_last, (last, last - 1, *range(last - 1)), channels_last
     )
-    (out,) = jaxprs.bind(
+    (out,) = evaluation.bind(
         eqn.replace(params={**eqn.params, "dimension_numbers": layout}),
         (_move(image, image_axes, layout.lhs_spec), _move(kernel, kernel_axes, layout.rhs_spec)),
     )

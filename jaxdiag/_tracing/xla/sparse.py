@@ -15,7 +15,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental import sparse
 
-from jaxdiag._tracing import jaxprs
+from jaxdiag._arrays import trees
+from jaxdiag._tracing import evaluation, jaxprs
 
 _BLOCK = 4096
 _PARAMETERS = {"dimension_numbers", "preferred_element_type", "lhs_spinfo"}
@@ -38,7 +39,7 @@ def bind_blocked(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
     """Applies `eqn`, which derivatives and batches of matrices still go through unchanged."""
 
     def plain(*inputs: Any) -> jax.Array:
-        return jaxprs.bind(eqn, inputs)[0]
+        return evaluation.bind(eqn, inputs)[0]
 
     batchable = jax.custom_batching.custom_vmap(plain)
 
@@ -60,9 +61,7 @@ def bind_blocked(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
 def _multiply(eqn: jaxprs.Equation, data: Any, indices: Any, columns: jax.Array) -> jax.Array:
     (summed,) = eqn.params["dimension_numbers"][0][0]
     height, width = eqn.params["lhs_spinfo"].shape[1 - summed], len(columns)
-
-    # A narrow type may not hold the matrix's size, to which the indices are compared.
-    indices = indices.astype(jnp.int32) if indices.dtype.itemsize < 4 else indices
+    indices = trees.widen_indices(indices)
 
     def add_block(result: jax.Array, values: Any, places: Any) -> jax.Array:
         rows, sources = places[:, 1 - summed], places[:, summed]

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 
-from jaxdiag._tracing import jaxprs
+from jaxdiag._tracing import evaluation, jaxprs
 
 IS_OLD_JAXLIB = tuple(map(int, jaxlib.version.__version__.split(".")[:2])) < (0, 12)
 # Far below the 72,000 of the smallest wrong one seen, since `vmap` may yet add axes.
@@ -30,6 +30,6 @@ def is_at_risk(eqn: jaxprs.Equation) -> bool:
 
 
 def bind_apart(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
-    (total,) = jaxprs.bind(eqn, inputs)
+    (total,) = evaluation.bind(eqn, inputs)
     bits = jnp.finfo(total.dtype)
     return [lax.reduce_precision(total, bits.nexp, bits.nmant)]

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxdiag._tracing import jaxprs
+from jaxdiag._tracing import evaluation, jaxprs
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.xla import convolutions
 
@@ -33,7 +33,10 @@ def as_slices(program: Program) -> Program:
 
 
 def _bind(eqn: jaxprs.Equation, inputs: Sequence[Any]) -> Sequence[Any]:
-    return [rule(eqn.params, *inputs)] if (rule := _rule(eqn)) else jaxprs.bind(eqn, inputs)
+    rule = _rule(eqn)
+    if rule is None:
+        return evaluation.bind(eqn, inputs)
+    return [rule(eqn.params, *inputs)]
 
 
 def _rule(eqn: jaxprs.Equation) -> Callable[..., jax.Array] | None:
@@ -65,20 +68,24 @@ def _slices(
     ]
 
 
-def _convolve(params: Any, image: jax.Array, kernel: jax.Array) -> jax.Array:
-    image_axes, kernel_axes, out_axes = params["dimension_numbers"]
-    image = lax.transpose(image, (image_axes[0], *image_axes[2:], image_axes[1]))
-    kernel = lax.transpose(kernel, (*kernel_axes[2:], kernel_axes[1], kernel_axes[0]))
-    patches = _slices(
-        image,
+def patches(params: Any, image: jax.Array, window: Sequence[int]) -> list[jax.Array]:
+    """What each place in a convolution's window meets, with the batch first and channels last."""
+    image_axes, _, _ = params["dimension_numbers"]
+    return _slices(
+        lax.transpose(image, (image_axes[0], *image_axes[2:], image_axes[1])),
         0,
-        (1, *kernel.shape[:-2], 1),
+        (1, *window, 1),
         (1, *params["window_strides"], 1),
         ((0, 0), *params["padding"], (0, 0)),
         (1, *params["rhs_dilation"], 1),
     )
+
+
+def _convolve(params: Any, image: jax.Array, kernel: jax.Array) -> jax.Array:
+    _, kernel_axes, out_axes = params["dimension_numbers"]
+    kernel = lax.transpose(kernel, (*kernel_axes[2:], kernel_axes[1], kernel_axes[0]))
     options = {name: params[name] for name in ("precision", "preferred_element_type")}
-    rows = jnp.concatenate(patches, -1)
+    rows = jnp.concatenate(patches(params, image, kernel.shape[:-2]), -1)
     out = jnp.matmul(
         rows.reshape(-1, rows.shape[-1]), kernel.reshape(-1, kernel.shape[-1]), **options
     ).reshape(*rows.shape[:-1], -1)

@@ -1,0 +1,1 @@
+"""Sums over examples: their layers, chunks and shards."""

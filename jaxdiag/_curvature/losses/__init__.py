@@ -1,0 +1,1 @@
+"""The Hessian of a loss in a model's outputs."""
