@@ -29,6 +29,8 @@ _FIRST_WAIT, _PATIENCE = 5, 8
 # A step without memory takes at least this fraction of one that could remove the whole loss. The
 # zoom line search reaches the latter in half of its 20 doublings.
 _SHORTEST_FIRST_STEP = 2.0**-10
+# How far a step may be too long, by the same count of halvings, before D is improved at once.
+_LARGEST_OVERSHOOT = 2.0**10
 
 
 class EquilibratedState(NamedTuple):
@@ -55,7 +57,8 @@ def lbfgs(
 
     It replaces `optax.lbfgs`, with `key` as the only change. It runs on $u = \sqrt D\,\theta$.
     The positive diagonal $D$ gives $D^{-1/2} H D^{-1/2}$ rows of norm 1. $D$ comes from products
-    with the Hessian $H$ at steps 0, 5, 15, 45 and so on, and less often while it changes little.
+    with the Hessian $H$ at steps 0, 5, 15, 45 and so on, less often while it changes little, and
+    at once if the curvature has grown a thousandfold.
 
     Call `update(grad, state, params, value=value, grad=grad, value_fn=loss)`. The loss must have a
     second derivative. For complex parameters, conjugate the gradient as for any optax optimizer;
@@ -153,7 +156,9 @@ def _equilibrated(
         if value is None:
             value = 0.0
         direction, memory = _direction(two_loops, caps_first_step, rescaled, point, grad, value)
-        new_state = trees.cast_like(rescaled._replace(memory=memory), state)
+        next_scaling = jnp.where(_is_outgrown(memory), memory.count, rescaled.next_scaling)
+        new_state = rescaled._replace(memory=memory, next_scaling=next_scaling)
+        new_state = trees.cast_like(new_state, state)
         return trees.cast_like(_real_pairs.join(direction, updates), updates), new_state
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -183,6 +188,17 @@ def _rescaled(
     is_steady = equilibrated.change <= jnp.where(count == 0, _LITTLE, _MODERATE / 2)
     wait = jnp.maximum(2 * count, _FIRST_WAIT) * jnp.where(is_steady, _PATIENCE, 1)
     return trees.cast_like(EquilibratedState(state.key, count + wait, scale, memory), state)
+
+
+def _is_outgrown(memory: optax.ScaleByLBFGSState) -> jax.Array:
+    """Whether the last step s met far more curvature than the scale allows for.
+
+    With rows of norm 1, the scaled Hessian has ‖Hs‖² ≤ n ‖s‖². L-BFGS makes up for a scale that is
+    too small, but only while the gradient changes. At the minimum it would jump far away.
+    """
+    last = (memory.count - 2) % len(memory.weights_memory)
+    s, Hs = trees.take((memory.diff_params_memory, memory.diff_updates_memory), last)
+    return trees.dot(Hs, Hs) > _LARGEST_OVERSHOOT**2 * trees.size(s) * trees.dot(s, s)
 
 
 def _direction(

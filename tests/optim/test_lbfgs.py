@@ -131,7 +131,7 @@ def test_a_start_where_the_curvature_is_huge_or_tiny():
         return losses(jd.optim.lbfgs(key=seed), loss, start, 200)[1]
 
     for start in ([30, 0], [70, 0], [20, 8], [-30, 0]):
-        for seed in (6, 7, 15):
+        for seed in (6, 7, 15, 23, 28):
             np.testing.assert_allclose(fit(*poisson_from(start, seed)), [5, 0.5], atol=0.02)
 
 
