@@ -37,6 +37,27 @@ class ThreeConvThreeDense(nn.Module):
         return nn.Dense(10)(x)
 
 
+class SmoothMLP(nn.Module):
+    outputs: int = 10
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        for _ in range(2):
+            x = nn.tanh(nn.Dense(128)(x))
+        return nn.Dense(self.outputs)(x)
+
+
+class SmoothCNN(nn.Module):
+    """On a 12 × 12 image, it has 400 and 128 hidden units."""
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        x = nn.tanh(nn.Conv(4, (3, 3), padding="VALID")(x))
+        x = nn.tanh(nn.Conv(8, (3, 3), strides=2, padding="VALID")(x))
+        # Channels first, as PyTorch flattens an image.
+        return nn.Dense(10)(x.transpose(0, 3, 1, 2).reshape(len(x), -1))
+
+
 class Block(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array, _: None = None) -> tuple[jax.Array, None]:

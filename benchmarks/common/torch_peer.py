@@ -1,4 +1,4 @@
-"""The MLP and 3C3D in PyTorch, with BackPACK. It needs the `backpack` extra."""
+"""The networks of `models.py` in PyTorch, with BackPACK. It needs the `backpack` extra."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,7 @@ EXTENSIONS = {
     "Fisher": (extensions.SumGradSquared, "sum_grad_squared"),
     "exact Gauss-Newton": (extensions.DiagGGNExact, "diag_ggn_exact"),
     "one sample": (extensions.DiagGGNMC, "diag_ggn_mc"),
+    "Hessian": (extensions.DiagHessian, "diag_h"),
 }
 
 
@@ -34,6 +35,15 @@ def torch_3c3d() -> list[nn.Module]:
     return [*layers, nn.Flatten(), *dense]
 
 
+def torch_smooth_mlp() -> list[nn.Module]:
+    return [nn.Linear(64, 128), nn.Tanh(), nn.Linear(128, 128), nn.Tanh(), nn.Linear(128, 10)]
+
+
+def torch_smooth_cnn() -> list[nn.Module]:
+    convolutions = [nn.Conv2d(1, 4, 3), nn.Tanh(), nn.Conv2d(4, 8, 3, stride=2), nn.Tanh()]
+    return [*convolutions, nn.Flatten(), nn.Linear(128, 10)]
+
+
 def in_torch_layout(tree: Any) -> list[np.ndarray]:
     """Each layer's weight and bias, in order. PyTorch flattens an image channels first."""
     arrays = []
@@ -48,13 +58,18 @@ def in_torch_layout(tree: Any) -> list[np.ndarray]:
     return arrays
 
 
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    """With plain strides. With a single channel, PyTorch would take others for channels last."""
+    return torch.tensor(array.ravel()).reshape(array.shape)
+
+
 def peer(layers: list[nn.Module], problem: models.Network) -> Callable[[str], list[Any]]:
     """With the weights and data of `problem`, a function that runs one of `EXTENSIONS`."""
     model, loss = backpack.extend(nn.Sequential(*layers)), backpack.extend(nn.CrossEntropyLoss())
     for weight, array in zip(model.parameters(), in_torch_layout(problem.params), strict=True):
-        weight.data = torch.tensor(np.ascontiguousarray(array))
+        weight.data = _tensor(array)
     x = np.asarray(problem.x)
-    x = torch.tensor(np.ascontiguousarray(x if x.ndim == 2 else x.transpose(0, 3, 1, 2)))
+    x = _tensor(x if x.ndim == 2 else x.transpose(0, 3, 1, 2))
     y = torch.tensor(np.asarray(problem.y, np.int64))
 
     def run(work: str) -> list[Any]:
@@ -67,4 +82,9 @@ def peer(layers: list[nn.Module], problem: models.Network) -> Callable[[str], li
     return run
 
 
-LAYERS = {"MLP": torch_mlp, "3C3D": torch_3c3d}
+LAYERS = {
+    "MLP": torch_mlp,
+    "3C3D": torch_3c3d,
+    "tanh MLP": torch_smooth_mlp,
+    "tanh CNN": torch_smooth_cnn,
+}

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.shapes import specs_of
@@ -14,9 +15,10 @@ from jaxdiag._curvature.hessian.loss_hessian import LossAtPoint, LossHessian
 from jaxdiag._curvature.hessian.routes.route import Report, Unread
 from jaxdiag._curvature.hessian.sparse.forward import Allowance, SparseCurvature
 from jaxdiag._curvature.independent_rows import Rows
-from jaxdiag._sampling.exact import exact_diagonal
+from jaxdiag._sampling.exact import basis_vector, exact_diagonal
+from jaxdiag._sampling.loop import vmap
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._tracing import linearizing
+from jaxdiag._tracing import linearizing, staging
 from jaxdiag._tracing.evaluation import slots_of
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.reading.dataflow import Dataflow
@@ -24,6 +26,10 @@ from jaxdiag._tracing.reading.dataflow import Dataflow
 # The sparse route lists a dense product's terms one by one, which takes about as long as so many
 # products in a batch.
 _PRODUCTS_FOR_A_DENSE_LIST = 64
+# With so few parameters and so few bytes touched, all products together take some milliseconds.
+# The routes of a small network would take a second longer to compile.
+_FEW_PARAMETERS = 64
+_LITTLE_TRAFFIC = 2**28
 
 
 class ExactRoute(NamedTuple):
@@ -88,6 +94,28 @@ def _of_sparse_product(product: Program, dense_products: bool) -> ExactRoute | N
         return trees.cast_like(product.code.result_tree.unflatten(leaves), like)
 
     return ExactRoute(sparse.passes, "the diagonal of each sparse step in its program", compute)
+
+
+def of_small_loss(loss: LossAtPoint, chunk_size: int | None) -> ExactRoute | None:
+    """One batch of products, for a loss so small that reading it would only add to the wait."""
+    size = trees.size(loss.point)
+    data_bytes = sum(array.size * array.dtype.itemsize for array in loss.program.data)
+    bytes_of_a_pass = data_bytes + staging.working_set(loss.program.code.steps)
+    if not 0 < size <= _FEW_PARAMETERS or size * bytes_of_a_pass > _LITTLE_TRAFFIC:
+        return None
+
+    def compute() -> PyTree:
+        product = linearizing.hessian_product(loss.program, loss.point)
+
+        def one_entry(number: jax.Array) -> PyTree:
+            unit = basis_vector(loss.point, number)
+            column = product(trees.cast_like(unit, loss.point))
+            return jax.tree.map(lambda is_entry, y: jnp.where(is_entry, y, 0), unit, column)
+
+        entries = vmap(one_entry, jnp.arange(size, dtype=jnp.int32), chunk_size)
+        return jax.tree.map(lambda stack: stack.sum(0), trees.widen(entries))
+
+    return ExactRoute(size, "one product for each entry, which is sooner compiled", compute)
 
 
 def of_loss(loss: LossAtPoint, chunk_size: int | None) -> ExactRoute:

@@ -64,6 +64,11 @@ def _exact_route(operator: Operator) -> list[str]:
     if route.remainder is not None:
         cost = f"{_passes(route.remainder.passes)}: {route.remainder.description}"
         paragraphs.append(f"The terms with no route of their own are exact too, in {cost}.")
+    if parts.loss is not None and exact.of_small_loss(parts.loss, None) is not None:
+        paragraphs.append(
+            "This loss is so small that `hessian_diag` takes a product for each entry instead, "
+            "which is sooner compiled."
+        )
     return paragraphs
 
 

@@ -32,8 +32,11 @@ def hessian_diagonal(
     local = readable_loss(checked, replicas.localize(differentiable(point), axis_name))
     # Each replica reads the loss of its own examples, unless that already spans the replicas.
     if local is not None and not local.program.code.communicates:
-        diagonal = run(lambda: exact.of_loss(local, chunk_size), local.point)
-        return replicas.mean(diagonal, axis_name)
+
+        def choose() -> ExactRoute:
+            return exact.of_small_loss(local, chunk_size) or exact.of_loss(local, chunk_size)
+
+        return replicas.mean(run(choose, local.point), axis_name)
     _, grad, hessian = replicas.value_grad_and_hessian(loss, point, False, axis_name, "fun")
     return run(lambda: exact.of_product(hessian.product, chunk_size), grad)
 

@@ -49,7 +49,9 @@ def test_sums_over_chunks(name):
 @pytest.mark.slow
 def test_a_reversed_gradient_has_the_sign_that_two_differentiations_give():
     loss, w = UNTAME["a reversed gradient of the weights"]
-    np.testing.assert_allclose(jd.hessian_diag(loss)(w), -2 * (X**2).sum(0), 1e-5)
+    np.testing.assert_allclose(
+        jd.hessian_diag(loss, 1, method=AUTO)(KEY, w), -2 * (X**2).sum(0), 1e-5
+    )
 
     def model_fn(w, x):
         return hard_losses.reversed_gradient(x @ w)
@@ -118,7 +120,9 @@ def test_a_model_whose_rule_refuses_a_tangent_in_its_data():
 @pytest.mark.slow
 def test_the_derivative_in_the_data_passes_through_a_custom_rule():
     def ours(y):
-        return jd.hessian_diag(lambda w: jnp.logaddexp(X @ w, y).sum())(X[0]).sum()
+        return jd.hessian_diag(lambda w: jnp.logaddexp(X @ w, y).sum(), 1, method=AUTO)(
+            KEY, X[0]
+        ).sum()
 
     def dense(y):
         return jnp.trace(jax.hessian(lambda w: jnp.logaddexp(X @ w, y).sum())(X[0]))

@@ -12,6 +12,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
+from jaxdiag._curvature import exact as exact_routes
 
 AUTO = jd.Auto()
 
@@ -20,6 +21,12 @@ AUTO = jd.Auto()
 def broadcasting():
     with jax.numpy_rank_promotion("allow"):
         yield
+
+
+@pytest.fixture
+def term_by_term(monkeypatch):
+    """These losses are so small that they would not be read at all."""
+    monkeypatch.setattr(exact_routes, "_FEW_PARAMETERS", 0)
 
 
 def smooth_network(p, x=X, labels=LABELS):
@@ -59,7 +66,7 @@ LOSSES = {
 
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", LOSSES)
-def test_hessians(name):
+def test_hessians(name, term_by_term):
     loss, params = LOSSES[name]
     vector, unravel = ravel_pytree(params)
     reference = LOSSES["a branch"][0] if name == "a Python branch" else loss
@@ -146,7 +153,7 @@ def test_the_gram_diagonal_of_a_network_takes_a_pass_for_each_output():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["by units", "BCOO with repeats", "edges", "batch statistics"])
-def test_grad_and_vmap(name):
+def test_grad_and_vmap(name, term_by_term):
     loss, params = (LOSSES | SPELLINGS)[name]
     vector, unravel = ravel_pytree(params)
     points, weights = jnp.stack([vector, 2 * vector]), normal(len(vector))
@@ -176,7 +183,11 @@ def with_effects(p, x, labels):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("mode", ["Auto", "Explicit", "shard_map"])
-def test_a_batch_that_is_split_over_devices(mode):
+@pytest.mark.parametrize("is_read", [True, False])
+@pytest.mark.exhaustive_cases("False-Auto")
+def test_a_batch_that_is_split_over_devices(mode, is_read, request):
+    if is_read:
+        request.getfixturevalue("term_by_term")
     mesh, exact = (
         make_mesh("Explicit" if mode == "Explicit" else "Auto"),
         jd.hessian_diag(with_effects),
