@@ -32,16 +32,16 @@ class Moments(NamedTuple):
     """Running sums of the samples x, or of their reduction."""
 
     shift: Vector
-    # A power of two for each leaf.
+    # What `entry_scale` gives: a number for each leaf, or for each entry.
     scale: Vector
     # The sums of (x − shift)·scale, and of its squared magnitude.
     sums: tuple[Vector, Vector]
     num_samples: jax.Array
 
     @staticmethod
-    def entry_scale(shift: Vector, scale: Vector) -> Vector:
+    def entry_scale(shift: Vector, leaf_scale: Vector) -> Vector:
         """What each entry's deviations are multiplied by: here, the scale of its leaf."""
-        return scale
+        return leaf_scale
 
     @classmethod
     def gather(cls, loop: Loop, sample: OfIndex, count: int, reduction: Program | None) -> Self:
@@ -56,10 +56,10 @@ class Moments(NamedTuple):
             loop.local().map(lambda i: reductions.apply(reduction, sample(i)), pilot_size)
         )
         shift = lax.stop_gradient(pilot.map(loop.backend.sum_chunk) / pilot_size)
-        scale = pilot.map(lambda leaf: trees.unit_scale(leaf, SCALED_EXPONENT))
+        leaf_scale = pilot.map(lambda leaf: trees.unit_scale(leaf, SCALED_EXPONENT))
+        scale = cls.entry_scale(shift, leaf_scale)
 
-        entry_scale = cls.entry_scale(shift, scale)
-        terms = jax.vmap(lambda x: _deviation_and_square(x, shift, entry_scale))(pilot)
+        terms = jax.vmap(lambda x: _deviation_and_square(x, shift, scale))(pilot)
         sums = jax.tree.map(loop.backend.sum_chunk, terms)
         moments = cls(shift, scale, sums, jnp.int32(pilot_size))
         if count == pilot_size:
@@ -71,7 +71,7 @@ class Moments(NamedTuple):
 
         def terms(index: jax.Array) -> tuple[Vector, Vector]:
             x = Vector(reductions.apply(reduction, sample(index)))
-            return _deviation_and_square(x, self.shift, self.entry_scale(self.shift, self.scale))
+            return _deviation_and_square(x, self.shift, self.scale)
 
         def add_up(term: OfIndex) -> PyTree:
             return loop.sum(term, count, self.num_samples)
@@ -96,9 +96,8 @@ class Moments(NamedTuple):
             is_in_range = (mean_square > 0) & (mean_square < jnp.inf)
             return jnp.where(is_in_range, trees.sqrt(variance), jnp.abs(offset))
 
-        scale = self.entry_scale(self.shift, self.scale)
-        mean = self.shift + offset / scale
-        stderr = variance.map(root, mean_square, offset) / scale
+        mean = self.shift + offset / self.scale
+        stderr = variance.map(root, mean_square, offset) / self.scale
         return mean.tree, stderr.tree
 
 
@@ -110,11 +109,11 @@ class GradedMoments(Moments):
     """
 
     @staticmethod
-    def entry_scale(shift: Vector, scale: Vector) -> Vector:
+    def entry_scale(shift: Vector, leaf_scale: Vector) -> Vector:
         def of_leaf(shift: jax.Array, scale: jax.Array) -> jax.Array:
             return trees.reciprocal(jnp.abs(shift)).clip(scale, scale * _LARGEST_LIFT)
 
-        return shift.map(of_leaf, scale)
+        return shift.map(of_leaf, leaf_scale)
 
 
 def _deviation_and_square(x: Vector, shift: Vector, scale: Vector) -> tuple[Vector, Vector]:

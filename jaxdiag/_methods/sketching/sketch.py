@@ -198,7 +198,7 @@ class Sketcher:
         if self._block is None:
             basis = factorizations.orthonormalize(trees.multiply(y, columns.scale))
         else:
-            numbers = np.arange(self.rank)
+            numbers = np.arange(self.rank, dtype=np.int32)
             is_new = (numbers >= sketch.num_basis) & (numbers < count)
             new_columns = stacks.weigh(y, jnp.where(is_new, columns.scale, 0))
             basis = factorizations.extend(sketch.basis, new_columns, is_new)
