@@ -97,7 +97,7 @@ def zero_column(stack: Stack) -> PyTree:
 
 
 def project_out(stack: Stack, basis: Stack) -> Stack:
-    return trees.subtract(stack, combine(basis, inner(basis, stack)))
+    return jax.tree.map(jnp.subtract, stack, combine(basis, inner(basis, stack)))
 
 
 def thinned(stack: Stack, most: int) -> Stack:

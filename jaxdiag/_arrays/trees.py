@@ -191,10 +191,6 @@ def add(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, a, b)
 
 
-def subtract(a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(jnp.subtract, a, b)
-
-
 def divide(tree: PyTree, divisor: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf / jnp.asarray(divisor, leaf.dtype), tree)
 

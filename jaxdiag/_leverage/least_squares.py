@@ -63,7 +63,7 @@ def _fit_jvp(limits: Limits, primals: Any, tangents: Any) -> tuple[Fit, Fit]:
 
     def gradient(design: Design, b: PyTree) -> tuple[PyTree, PyTree]:
         fitted = design.forward(x)
-        return design.backward(trees.subtract(b, fitted)), fitted
+        return design.backward((Vector(b) - Vector(fitted)).tree), fitted
 
     def solve(_: Any, source: PyTree) -> PyTree:
         scale = trees.unit_scale(source)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._curvature.examples import batches
 from jaxdiag._curvature.examples.batches import NetworkFunction
 from jaxdiag._curvature.losses.known import Loss, recognize
@@ -150,7 +151,7 @@ def _ratio(a: PyTree, b: PyTree) -> tuple[jax.Array, jax.Array]:
 
     a, b = jax.tree.map(common, a, b), jax.tree.map(common, b, a)
     ratio = trees.norm(a) / trees.norm(b)
-    misfit = trees.norm(trees.subtract(a, trees.multiply(b, ratio)))
+    misfit = trees.norm(Vector(a) - ratio * Vector(b))
     return ratio, misfit <= _LARGEST_MISFIT * trees.norm(a)
 
 

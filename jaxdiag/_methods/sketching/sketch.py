@@ -19,6 +19,7 @@ from jax import lax
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.sketching import factorizations
 from jaxdiag._methods.sketching.factorizations import Basis
 from jaxdiag._sampling.sampler import Sampler
@@ -196,7 +197,7 @@ class Sketcher:
         """Extends the basis Q to span the first `count` columns of Y."""
         y = trees.take(columns.y, slice(self.rank))
         if self._block is None:
-            basis = factorizations.orthonormalize(trees.multiply(y, columns.scale))
+            basis = factorizations.orthonormalize((columns.scale * Vector(y)).tree)
         else:
             numbers = np.arange(self.rank, dtype=np.int32)
             is_new = (numbers >= sketch.num_basis) & (numbers < count)
