@@ -168,7 +168,8 @@ def empirical_fisher_diag(
             return trees.divide(
                 squared_gradients(batch, own_loss, arrays, jnp.ones(batch.size)), count
             )
-        if known := recognize(loss, specs, targets):
+        known = recognize(loss, specs, targets)
+        if known is not None:
             weights = batches.example_weights(known, specs, targets)
             shares = weights * trees.reciprocal(weights.sum())
         else:

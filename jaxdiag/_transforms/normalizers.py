@@ -58,13 +58,15 @@ class Weigher:
         if self._known is None:
             return batches.size(jax.tree.leaves(batches.as_dicts(inputs))[0], "inputs")
         model_fn, arrays = batches.through_dicts(self._known.model_fn, inputs)
-        types = trees.flatten(jax.tree.map(jax.typeof, arrays))
-        if (shapes := (*types[0], types[1])) not in self._shapes:
+        types, structure = trees.flatten(jax.tree.map(jax.typeof, arrays))
+        shapes = *types, structure
+        if shapes not in self._shapes:
             self._shapes[shapes] = trace(lambda: model_fn(self._params, arrays)).result_specs
         like, loss = self._shapes[shapes], self._known.loss
         if self._known.counts_examples:
             return batches.num_counted(loss, like, targets)
-        if known := recognize(loss, like, targets):
+        known = recognize(loss, like, targets)
+        if known is not None:
             return trees.total(known.weights(like, targets))
 
         loss, targets = batches.through_dicts(loss, targets)

@@ -10,7 +10,7 @@ import pytest
 from helpers import KEY, assert_mean_is, dense_hessian, over_keys
 
 import jaxdiag as jd
-from jaxdiag._curvature.losses.output_hessian import position_root
+from jaxdiag._curvature.losses.position_root import position_root
 from jaxdiag.losses import make_softmax_cross_entropy
 
 RNG = np.random.default_rng(0)

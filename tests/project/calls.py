@@ -33,6 +33,13 @@ def penalized(a, x):
     return LOSS(model_fn(a, x)[:, :3], LABELS % 3) + jnp.sum(a**2) + scalar(a[0])
 
 
+def with_edges(a, x):
+    """A network, and a penalty that needs both sparse kinds of block and a sort."""
+    ends = x[:2].argsort()
+    differences = a[ends[0]] - a[ends[1]]
+    return LOSS(model_fn(a, x)[:, :3], LABELS % 3) + jnp.sqrt(1 + jnp.sum(differences**2, 1)).sum()
+
+
 def with_method(method):
     return lambda a, key: jd.diag_with_error(a, key, 36, method=method).bound(0.05)
 
@@ -110,6 +117,7 @@ CALLS = {
     "hessian_diag with Auto": lambda a, key: jd.diag_with_error(
         jd.operators.hessian(penalized, a, a), key, 16, method=jd.Auto()
     ),
+    "hessian_diag with no m": lambda a, _: jd.hessian_diag(with_edges)(a, a),
     "value_grad_and_hessian_diag": lambda a, key: jd.value_grad_and_hessian_diag(scalar, 2)(key, a),
     "jacobian_diag": lambda a, key: jd.jacobian_diag(jnp.sin, 2)(key, a),
     "gram_diag": lambda a, key: jd.gram_diag(jnp.cumsum, 2)(key, a),

@@ -24,6 +24,7 @@ def test_every_public_function_is_listed():
         "Operator",
         "coloring",
         "diag_with_error",
+        "explain",
         "from_function",
         "hessian",
         "inverse",

@@ -68,7 +68,8 @@ def size(tree: PyTree, name: str) -> int:
 
 def num_counted(loss: Loss, outputs: PyTree, targets: PyTree) -> Any:
     """The number of examples, without those that a known loss masks whole."""
-    if (known := recognize(loss, outputs, targets)) is None:
+    known = recognize(loss, outputs, targets)
+    if known is None:
         return size(outputs, "model_fn(params, inputs)")
     return (example_weights(known, outputs, targets) != 0).sum()
 
@@ -80,9 +81,13 @@ def example_weights(known: KnownLoss, outputs: PyTree, targets: PyTree) -> jax.A
 
 def as_dicts(tree: PyTree) -> PyTree:
     """`tree` with a dict for each mapping that JAX takes for a leaf, such as a tokenizer's."""
-    return jax.tree.map(
-        lambda leaf: as_dicts(dict(leaf)) if isinstance(leaf, Mapping) else leaf, tree
-    )
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, Mapping):
+            return as_dicts(dict(leaf))
+        return leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def restore_mappings(original: PyTree, dicts: PyTree) -> PyTree:

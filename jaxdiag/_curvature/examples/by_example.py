@@ -54,11 +54,13 @@ class ByExample:
             arrays, labels = shards.place((jax.tree.map(jnp.asarray, inputs), targets), inputs)
             whole = trace(model_fn, *specs_of((params, arrays)))
             check_outputs(whole.result_specs, size)
-            found = models.unbatch(whole, params, arrays)
-            program = found[0] if found else models.retrace(model_fn, whole)
-            rows = shards.place(found[1], inputs) if found else arrays
+            proven = models.unbatch(whole, params, arrays)
+            if proven is None:
+                program, rows = models.retrace(model_fn, whole), arrays
+            else:
+                program, rows = proven[0], shards.place(proven[1], inputs)
             batch = Batch(program, params, rows, shards, self._chunk_size)
-            if found or size == 1:
+            if proven is not None or size == 1:
                 return compute(batch, labels), jnp.array(True)
             independent = is_independent(model_fn, batch)
             return trees.nan_unless(independent, compute(batch, labels)), independent
@@ -87,9 +89,9 @@ def check_outputs(outputs: PyTree, size: int | None) -> None:
             "`model_fn` returned a scalar, which has lost the examples' axis 0. Return each "
             "example's outputs, and give squeeze its axis: squeeze() also drops a batch of one."
         )
-    found = batches.size(outputs, "model_fn(params, inputs)")
+    num_rows = batches.size(outputs, "model_fn(params, inputs)")
     are_real = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in jax.tree.leaves(outputs))
-    if not are_real or size not in (None, found):
+    if not are_real or size not in (None, num_rows):
         raise ValueError(
             f"`model_fn` returned {jax.tree.map(checks.describe, outputs)}. Return real "
             "floating-point outputs alone, with the examples of `inputs` along axis 0, which "

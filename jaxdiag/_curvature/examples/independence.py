@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import sharding, stacks, trees
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._curvature.examples.batches import ModelFn
 from jaxdiag._curvature.examples.per_example import Batch
 from jaxdiag._sampling.loop import vmap
@@ -36,6 +37,7 @@ _NEGLIGIBLE = 1e-7
 
 @precision.full_by_default()
 def is_independent(model_fn: ModelFn, batch: Batch) -> jax.Array:
+    """Compares the outputs of all examples, and the gradients of a few."""
     params, inputs = jax.lax.stop_gradient((batch.params, batch.inputs))
     program, is_random = precision.full(batch.graph.program), batch.graph.is_random
     tolerance = jnp.float32(max(_OUTPUT_TOLERANCE, 8 * precision.resolution(program.code)))
@@ -45,45 +47,50 @@ def is_independent(model_fn: ModelFn, batch: Batch) -> jax.Array:
 
     # Behind a weight that is zero, an interaction shows only in the derivatives.
     moved = jax.tree.map(lambda leaf: jnp.where(leaf == 0, 0.0625, leaf), params)
-    # A few examples' dropout masks may agree by chance.
-    few = inputs if is_random else trees.take(sharding.replicate(inputs), slice(_COMPARED_EXAMPLES))
-    together, vjp_together = jax.vjp(lambda p: model_fn(p, few), moved)
-    apart, vjp_apart = jax.vjp(lambda p: separately(p, few), moved)
-
-    weights = hashing.test_vector(apart) if is_random else hashing.test_weights(apart)
-    # Under even weights, a sum over examples hides a model that only swaps them. So one cotangent
-    # stresses the first examples, and another the last.
-    falling = (1.0 if is_random else _EMPHASIS) ** -jnp.arange(stacks.width(few), dtype=jnp.float32)
-
-    def gradients_of(vjp: Any) -> PyTree:
-        """For each cotangent, the gradient at both sizes."""
-
-        def gradient(emphasis: jax.Array, size: jax.Array) -> PyTree:
-            cotangent = trees.multiply(stacks.weigh(trees.widen(weights), emphasis), size)
-            return trees.divide(trees.widen(vjp(trees.cast_like(cotangent, apart))[0]), size)
-
-        def at_both_sizes(emphasis: jax.Array) -> PyTree:
-            return vmap(functools.partial(gradient, emphasis), jnp.array(_SIZES))
-
-        return vmap(at_both_sizes, jnp.stack([falling, falling[::-1]]))
-
-    gradients = [gradients_of(vjp_together), gradients_of(vjp_apart)]
-    loose = jnp.maximum(_DERIVATIVE_TOLERANCE, 4 * tolerance)
     if is_random:
-        # Dropout at a low rate changes the sum over the batch but little.
-        loose = jnp.clip(tolerance, _DERIVATIVE_TOLERANCE / 5, _DERIVATIVE_TOLERANCE)
-    floor = _NEGLIGIBLE * trees.largest(gradients[1])
-    gradients_differ = functools.partial(_gradients_differ, loose, floor)
-    # A NaN is no sign of interaction, and shows in the sums by itself.
-    differ = (
-        jax.tree.map(
-            functools.partial(_outputs_differ, tolerance),
-            (model_fn(params, inputs), together),
-            (separately(params, inputs), apart),
-        ),
-        jax.tree.map(lambda a, b: jax.vmap(gradients_differ)(a, b).any(), *gradients),
+        # A few examples' dropout masks may agree by chance, and a low rate changes the sum over
+        # the batch but little.
+        compared = inputs
+        gradient_tolerance = tolerance.clip(_DERIVATIVE_TOLERANCE / 5, _DERIVATIVE_TOLERANCE)
+    else:
+        compared = trees.take(sharding.replicate(inputs), slice(_COMPARED_EXAMPLES))
+        gradient_tolerance = jnp.maximum(_DERIVATIVE_TOLERANCE, 4 * tolerance)
+    together, vjp_together = jax.vjp(lambda p: model_fn(p, compared), moved)
+    apart, vjp_apart = jax.vjp(lambda p: separately(p, compared), moved)
+
+    outputs_differ = jax.tree.map(
+        functools.partial(_outputs_differ, tolerance),
+        (model_fn(params, inputs), together),
+        (separately(params, inputs), apart),
     )
-    return ~trees.any_true(differ)
+    gradients_together = _test_gradients(vjp_together, apart, is_random)
+    gradients_apart = _test_gradients(vjp_apart, apart, is_random)
+    floor = _NEGLIGIBLE * trees.largest(gradients_apart)
+    compare = jax.vmap(functools.partial(_gradients_differ, gradient_tolerance, floor))
+    gradients_differ = jax.tree.map(compare, gradients_together, gradients_apart)
+    # A NaN is no sign of interaction, and shows in the sums by itself.
+    return ~trees.any_true((outputs_differ, gradients_differ))
+
+
+def _test_gradients(vjp: Any, outputs: PyTree, is_random: bool) -> PyTree:
+    """For each of two cotangents, along a first axis: the gradient at each of `_SIZES`."""
+    numbers = jnp.arange(stacks.width(outputs), dtype=jnp.float32)
+    if is_random:
+        weights, falling = hashing.test_vector(outputs), jnp.ones_like(numbers)
+    else:
+        # Under even weights, a sum over examples hides a model that only swaps them. So one
+        # cotangent stresses the first examples, and the other the last.
+        weights, falling = hashing.test_weights(outputs), _EMPHASIS**-numbers
+
+    def gradient(emphasis: jax.Array, size: jax.Array) -> PyTree:
+        cotangent = Vector(stacks.weigh(trees.widen(weights), emphasis)) * size
+        (scaled,) = vjp(trees.cast_like(cotangent.tree, outputs))
+        return (Vector(trees.widen(scaled)) / size).tree
+
+    def at_both_sizes(emphasis: jax.Array) -> PyTree:
+        return vmap(functools.partial(gradient, emphasis), jnp.array(_SIZES))
+
+    return vmap(at_both_sizes, jnp.stack([falling, falling[::-1]]))
 
 
 def _outputs_differ(tolerance: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:

@@ -25,29 +25,33 @@ class Shards(NamedTuple):
         if not isinstance(first, jax.Array):
             return cls(1)
         typed = jax.typeof(first).sharding
-        if axes := typed.spec[0]:
+        explicit_axes = typed.spec[0]
+        if explicit_axes:
             # Sums that are split over an axis already cannot be split over it again.
-            specs = [jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(params)]
-            if set(jax.tree.leaves(axes)) & set(jax.tree.leaves(list(map(tuple, specs)))):
+            specs = [tuple(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(params)]
+            if set(jax.tree.leaves(explicit_axes)) & set(jax.tree.leaves(specs)):
                 return cls(1)
-            return cls(len(first) // typed.shard_shape(first.shape)[0], axes)
+            return cls(len(first) // typed.shard_shape(first.shape)[0], explicit_axes)
         if not trees.is_traced(first):
             return cls(len(first) // first.sharding.shard_shape(first.shape)[0])
-        count = math.gcd(len(first), sharding.most_shards(first))
-        return cls(count if count * trees.size(params) <= _MOST_GUESSED_NUMBERS else 1)
+        # Under `jit`, automatic axes show only that the batch may be split.
+        guess = math.gcd(len(first), sharding.most_shards(first))
+        if guess * trees.size(params) > _MOST_GUESSED_NUMBERS:
+            return cls(1)
+        return cls(guess)
 
     def place(self, tree: PyTree, like: PyTree) -> PyTree:
         """`tree`, with every array that has a row for each example split as `like` is."""
-        first = jax.tree.leaves(like)[0]
         if self.axes is None:
             return sharding.replicate(tree)
-        placed = jax.NamedSharding(jax.typeof(first).sharding.mesh, jax.P(self.axes))
-        return jax.tree.map(
-            lambda x: (
-                jax.reshard(x, placed) if getattr(x, "shape", ())[:1] == first.shape[:1] else x
-            ),
-            tree,
-        )
+        first = jax.tree.leaves(like)[0]
+
+        def place_leaf(leaf: Any) -> Any:
+            if getattr(leaf, "shape", ())[:1] == first.shape[:1]:
+                return jax.reshard(leaf, self._by_rows(first))
+            return leaf
+
+        return jax.tree.map(place_leaf, tree)
 
     def sum(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
         """The sum of `fn` of each shard's rows."""
@@ -64,9 +68,13 @@ class Shards(NamedTuple):
     def _each(self, fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
         def split(x: jax.Array) -> jax.Array:
             shape = (self.number, len(x) // self.number, *x.shape[1:])
-            mesh = jax.typeof(x).sharding.mesh
-            return jnp.reshape(
-                x, shape, out_sharding=self.axes and jax.NamedSharding(mesh, jax.P(self.axes))
-            )
+            if self.axes is None:
+                return x.reshape(shape)
+            return jnp.reshape(x, shape, out_sharding=self._by_rows(x))
 
-        return jax.vmap(fn)(jax.tree.map(split, self.place(rows, rows) if self.axes else rows))
+        if self.axes is not None:
+            rows = self.place(rows, rows)
+        return jax.vmap(fn)(jax.tree.map(split, rows))
+
+    def _by_rows(self, like: jax.Array) -> jax.NamedSharding:
+        return jax.NamedSharding(jax.typeof(like).sharding.mesh, jax.P(self.axes))

@@ -79,12 +79,13 @@ class PositionRoot(NamedTuple):
 
     def sides(self, probe: PyTree) -> list[PyTree]:
         def times(scale: jax.Array, unit: jax.Array, probe: jax.Array) -> jax.Array:
-            return scale * (
-                probe - unit * jnp.sum(unit * probe, range(unit.ndim)[-1:], keepdims=True)
-            )
+            # A scalar output has no axis of classes.
+            class_axis = (-1,) if unit.ndim else ()
+            return scale * (probe - unit * jnp.sum(unit * probe, class_axis, keepdims=True))
 
         probes = [trees.cast_like(probe, self.scales)]
-        probes += [] if self.signs is None else [trees.times(self.signs, probes[0])]
+        if self.signs is not None:
+            probes.append(jax.tree.map(jnp.multiply, self.signs, probes[0]))
         return [jax.tree.map(times, self.scales, self.units, x) for x in probes]
 
 
