@@ -208,11 +208,67 @@ def backpack(rows: Sequence[str], *, runs: int = 8) -> None:
         print_beside_backpack(name, runs)
 
 
+# A pretrained model
+
+NUM_ENTRIES = 60
+
+
+def entries_by_products(operator_of: Any, args: Any, places: list[tuple[str, int]]) -> np.ndarray:
+    """Single entries of the diagonal, each from one exact product."""
+    product = jax.jit(lambda vector, *args: operator_of(*args)(vector))
+    zeros, entries = jax.tree.map(jnp.zeros_like, args[0]), []
+    for name, number in places:
+        unit = zeros[name].ravel().at[number].set(1).reshape(zeros[name].shape)
+        entries.append(float(product(zeros | {name: unit}, *args)[name].ravel()[number]))
+    return np.array(entries)
+
+
+def pretrained(*, runs: int = 3) -> None:
+    """DistilGPT-2 on two texts of 16 tokens. It needs the `gpt2` extra."""
+    import gpt2_curvature as gpt2
+
+    params, tokenizer = gpt2.load()
+    tokens = np.array([list(tokenizer.encode(text).ids)[:17] for text in gpt2.TEXTS[:2]])
+    args, loss = (params, tokens[:, :-1], tokens[:, 1:]), loss_of(gpt2.logits)
+    layers = [name for name in params if name.startswith("h.") and params[name].ndim == 2]
+    rng = np.random.default_rng(0)
+    places = [(str(x), int(rng.integers(params[x].size))) for x in rng.choice(layers, NUM_ENTRIES)]
+    hessian = entries_by_products(functools.partial(jd.operators.hessian, loss), args, places)
+    ggn = entries_by_products(functools.partial(jd.operators.ggn, gpt2.logits, LOSS), args, places)
+
+    columns = "the median entry's error", "a layer's trace: median error", "the worst layer's"
+    tables.print_header("call", "m", *columns)
+    for name, transform, truth, budgets in (
+        (
+            "`hessian_diag` with `Auto`",
+            lambda m: jd.hessian_diag(loss, m, method=jd.Auto()),
+            hessian,
+            (16,),
+        ),
+        ("`ggn_diag`", lambda m: jd.ggn_diag(gpt2.logits, LOSS, m), ggn, (16, 64)),
+    ):
+        for m in budgets:
+            estimate, entries, traces = jax.jit(transform(m)), [], []
+            for key in errors.keys(runs):
+                diagonal = estimate(key, *args)
+                entries.append([float(diagonal[x].ravel()[number]) for x, number in places])
+                traces.append([float(diagonal[x].sum()) for x in layers])
+            # The estimates are unbiased, so a trace's spread over the keys is its error.
+            spread = np.std(traces, 0, ddof=1) / np.abs(np.mean(traces, 0))
+            cells = (
+                np.median(np.abs(np.array(entries) / truth - 1)),
+                np.median(spread),
+                spread.max(),
+            )
+            tables.print_row(name, m, *(f"{cell:.2g}" for cell in cells))
+
+
 TABLES = {
     "gauss-newton": gauss_newton,
     "hessian": hessian,
     "real-shapes": real_shapes,
     "backpack": backpack,
+    "pretrained": pretrained,
 }
 
 if __name__ == "__main__":

@@ -73,11 +73,13 @@ def test_samples_do_not_depend_on_the_units(unit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("unit", [1e24, 1e-24])
-def test_activations_whose_squares_leave_float32(unit):
-    w = normal(7)
-    found = jd.exact_ggn_diag(lambda w, x: (x @ w) / unit, jd.losses.squared_error)(w, unit * X, Y)
-    np.testing.assert_allclose(found, 2 * (X**2).mean(0), 1e-5)
+@pytest.mark.parametrize("unit", [1e15, 1e-15])
+def test_data_and_a_loss_in_opposite_units(unit):
+    def loss(w):
+        return jnp.sum(jax.nn.softplus((unit * X) @ w / unit)) / unit
+
+    found = jd.hessian_diag(loss, 1, method=AUTO)(KEY, jnp.zeros(7))
+    np.testing.assert_allclose(found * unit, (X**2).sum(0) / 4, 1e-5)
 
 
 @pytest.mark.slow

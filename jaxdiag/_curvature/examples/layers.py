@@ -26,9 +26,6 @@ _LOOKUP_PARAMETERS = {
     *("dimension_numbers", "slice_sizes", "mode", "fill_value", "out_sharding"),
     *("indices_are_sorted", "unique_indices"),
 }
-# A row whose largest entry is within this factor of 1 is squared as it is. That leaves two thirds
-# of float32's exponents to the adjoints, and to the row's smaller entries.
-_SAFE_SIZE = 2.0**20
 
 
 class Layer(NamedTuple):
@@ -58,8 +55,7 @@ class Layer(NamedTuple):
     def pair(self, operand: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
         """δδ′ as `sum_products` takes it, from two adjoints at the output."""
         if not self.is_lookup:
-            excess = _excess(operand).astype(left.dtype)
-            return (left * excess) * (right * excess)
+            return left * right
         # A row that is looked up twice has the sum of the two adjoints.
         rows = trees.widen_indices(operand).ravel()
         if self.step.eqn.params["mode"] == lax.GatherScatterMode.CLIP:
@@ -69,10 +65,10 @@ class Layer(NamedTuple):
         return left * stacks.matmul(is_same, right.reshape(len(rows), -1)).reshape(right.shape)
 
     def on_squares(self, weight: jax.Array, operand: jax.Array) -> jax.Array:
-        """The layer, with the squares of its row in `pair`'s units. It keeps `weight`'s dtype."""
+        """The layer, with the squares of its row. It keeps the dtype of `weight`."""
         if self.is_lookup:
             return self.step.apply([self._rearranged(weight), trees.widen_indices(operand)])[0]
-        squares = (operand.astype(weight.dtype) / _excess(operand).astype(weight.dtype)) ** 2
+        squares = operand.astype(weight.dtype) ** 2
         multiply = self._multiply
         for _ in range(self.depth):
             multiply = jax.vmap(multiply)
@@ -101,13 +97,6 @@ class Layer(NamedTuple):
             if step.name != "convert_element_type":
                 (weight,) = step.apply([weight])
         return weight
-
-
-def _excess(row: jax.Array) -> jax.Array:
-    """The factor that is moved from a row to its adjoints, so that both can be squared."""
-    size = trees.largest(lax.stop_gradient(trees.widen(row)))
-    excess = size / size.clip(1 / _SAFE_SIZE, _SAFE_SIZE)
-    return jnp.where(size > 0, excess, 1)
 
 
 class _Use(NamedTuple):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.shapes import specs_of
 from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
 from jaxdiag._curvature.examples.full_hessian import Head, ModelPart, Part, head_part
 from jaxdiag._curvature.examples.per_example import Batch
 from jaxdiag._curvature.examples.sampling import Budget
@@ -43,7 +44,13 @@ class ExampleSum(NamedTuple):
     def curvature(self, point: Point, budget: Budget) -> Curvature:
         group = self.group
         weights = {view.slot: jnp.asarray(point.values[view.slot]) for view in group.plan.weights}
-        part, passes = self._in_weights(weights, point, budget)
+        # Two adjoints are multiplied before the layer's input scales them. With the loss's unit in
+        # it too, that product could leave float32's range.
+        cotangents = Vector(trees.widen({term: point.cotangents[term] for term in group.terms}))
+        scale = trees.unit_scale(cotangents)
+        scaled_point = point._replace(cotangents=(cotangents * scale).tree)
+        scaled_part, passes = self._in_weights(weights, scaled_point, budget)
+        part = (Vector(scaled_part) / scale).tree
 
         sources = [slot for design in group.designs.values() for slot in design.sources]
         followed = [slot for slot in weights if slot not in group.designs] + sources
