@@ -37,7 +37,7 @@ from jaxdiag._transforms.networks import (
     output_variance,
 )
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Auto",
