@@ -7,14 +7,15 @@ deflation amplifies from inexact products, so a steep spectrum falls back on the
 the entries where it must.
 
 The blend's own standard error is found like any other. Its model is Σₖ wₖ σₖ, which is scaled to
-fit its gaps, the same blend of the estimates' gaps. An allowance for bias is then added.
+fit its gaps, the same blend of the estimates' gaps. In an entry where the estimates lie farther
+apart than that, their spread Σₖ wₖ |dₖ − d| takes its place. An allowance for bias is then added.
 """
 
 import functools
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from jax import lax
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.probing import error_bars
+from jaxdiag._methods.probing.error_bars import SamplingErrors
 from jaxdiag._methods.probing.reduced_error_bars import summarize_reduction
 from jaxdiag._methods.probing.schedule import Schedule
 from jaxdiag._methods.probing.terms import Estimator, Sums, Term
@@ -57,9 +59,9 @@ class _Candidate(NamedTuple):
 
     estimator: Estimator
     sums: Sums
-    sampling_errors: Vector
-    # The errors that come of inexact products. They are infinite if the estimator is not valid.
-    inexactness: Vector
+    sampling: SamplingErrors
+    # What deflation amplifies from inexact products. It is infinite if the estimator is not valid.
+    noise: Vector
 
 
 class Blend:
@@ -88,33 +90,33 @@ class Blend:
         self._relative_error, self._extra_products = relative_error, extra_products
 
         all_sums = self._add_up(estimators)
+        all_sampling = _sampling_errors_of_each(estimators, all_sums, schedule)
         self._candidates = []
-        for estimator, sums in zip(estimators, all_sums, strict=True):
-            sums = sums._replace(gap=estimator.hidden_factor * sums.gap)
-            sampling = error_bars.sampling_errors(sums, schedule, estimator.squares)
-            inexactness = self._inexactness(estimator, sums, plain_size=all_sums[0].size)
-            self._candidates.append(_Candidate(estimator, sums, sampling, inexactness))
-        errors = [x.sampling_errors.map(jnp.hypot, x.inexactness) for x in self._candidates]
+        for estimator, sums, sampling in zip(estimators, all_sums, all_sampling, strict=True):
+            noise = self._noise(estimator, plain_size=all_sums[0].size)
+            self._candidates.append(_Candidate(estimator, sums, sampling, noise))
+        errors = [x.sampling.entries.map(jnp.hypot, x.noise) for x in self._candidates]
         self._weights = _weights(lax.stop_gradient(errors))
 
     def summary(self) -> Summary:
         """That of the blend."""
         sums = self._blended_sums()
         sampling = self._blended_sampling_errors(sums)
-        inexactness = _mix(self._weights, (x.inexactness for x in self._candidates))
-        summary = self._summarize(sums, sampling, inexactness)
+        noise = _mix(self._weights, (x.noise for x in self._candidates))
+        summary = self._summarize(sums, sampling, noise)
 
-        bias = self._bias_in_standard_errors() * sampling
-        if self._reduction is not None:
-            bias = _COMMON_BIAS * abs(Vector(reductions.apply(self._reduction, bias.tree)))
-        return summary.with_bias(bias.tree)
+        ratio = self._bias_in_standard_errors()
+        if self._reduction is None:
+            return _with_proportional_bias(summary, ratio)
+        reduced_bias = Vector(reductions.apply(self._reduction, (ratio * sampling.entries).tree))
+        return summary.with_bias((_COMMON_BIAS * abs(reduced_bias)).tree)
 
     def all_summaries(self) -> list[Summary]:
         """That of the blend, and then that of each estimate that is unbiased on its own."""
         summaries = [self.summary()]
-        for estimator, sums, sampling, inexactness in self._candidates:
+        for estimator, sums, sampling, noise in self._candidates:
             if not estimator.is_biased:
-                summaries.append(self._summarize(sums, sampling, inexactness))
+                summaries.append(self._summarize(sums, sampling, noise))
         return summaries
 
     def scalar(self) -> jax.Array:
@@ -134,7 +136,11 @@ class Blend:
             return trees.multiply(sums, number < count)
 
         padded_count = math.ceil(count / chunk_size) * chunk_size
-        return Loop(backends.plain(chunk_size)).sum(contributions, padded_count)
+        all_sums = Loop(backends.plain(chunk_size)).sum(contributions, padded_count)
+        return [
+            sums._replace(gap=estimator.hidden_factor * sums.gap)
+            for estimator, sums in zip(estimators, all_sums, strict=True)
+        ]
 
     def _term(self, estimator: Estimator, number: jax.Array) -> Term:
         term = estimator.term(number)
@@ -145,11 +151,12 @@ class Blend:
             return Term(value, size)
         return Term(value, size, self._scaling * term.low_rank)
 
-    def _inexactness(self, estimator: Estimator, sums: Sums, plain_size: Vector) -> Vector:
-        errors = self._relative_error * sums.size
-        if estimator.amplified_noise is not None:
-            errors = errors.map(jnp.hypot, self._spread(estimator.amplified_noise, plain_size))
-        return errors.map(lambda error: jnp.where(estimator.is_valid, error, jnp.inf))
+    def _noise(self, estimator: Estimator, plain_size: Vector) -> Vector:
+        if estimator.amplified_noise is None:
+            noise = Vector(trees.zeros(plain_size.tree))
+        else:
+            noise = self._spread(estimator.amplified_noise, plain_size)
+        return noise.map(lambda error: jnp.where(estimator.is_valid, error, jnp.inf))
 
     def _spread(self, noise: jax.Array, plain_size: Vector) -> Vector:
         """Shares the `noise` of a mean entry among all, as the norms of the root's rows are."""
@@ -191,17 +198,21 @@ class Blend:
             gaps.append(candidate.estimator.hidden_factor * (first.value - second.value))
         return Vector(reductions.apply(self._reduction, _mix(self._weights, gaps).tree))
 
-    def _blended_sampling_errors(self, sums: Sums) -> Vector:
+    def _blended_sampling_errors(self, sums: Sums) -> SamplingErrors:
         """The estimates' errors are correlated to an unknown degree, which the gaps measure."""
         parts = [
-            _weighted(weight, candidate.sampling_errors)
+            _weighted(weight, candidate.sampling.entries)
             for weight, candidate in zip(self._weights, self._candidates, strict=True)
         ]
-        if_alike = functools.reduce(operator.add, parts)
-        if_independent = functools.reduce(lambda x, y: x.map(jnp.hypot, y), parts)
-        measured = error_bars.factor_from_gaps(if_alike, sums, self._schedule) * if_alike
-        # The same signs drive them all, so they are not expected to cancel.
-        return measured.map(jnp.maximum, if_independent)
+        model = functools.reduce(operator.add, parts)
+        factor, num_gaps = error_bars.fit_to_gaps(model, sums, self._schedule)
+
+        # The same signs drive all parts, so none is expected to be cancelled by the others.
+        largest_part = functools.reduce(_maximum, parts)
+        # Estimates that lie far apart in an entry show that one of their models is wrong there.
+        distances = (abs(lax.stop_gradient(x.sums.diag - sums.diag)) for x in self._candidates)
+        spread = _mix(self._weights, distances)
+        return SamplingErrors(_maximum(factor * model, _maximum(largest_part, spread)), num_gaps)
 
     def _bias_in_standard_errors(self) -> jax.Array:
         """One ratio for all entries, since a stored estimate holds only the bias's 2-norm."""
@@ -211,15 +222,50 @@ class Blend:
             if candidate.estimator.is_biased
         ]
         mean_weight = trees.total(biased_weights) / trees.size(self._weights[0])
-        return jnp.hypot(_BIAS_OF_WEIGHTS, _BIAS_OF_ESTIMATE * jnp.sqrt(mean_weight))
+        return jnp.sqrt(_BIAS_OF_WEIGHTS**2 + mean_weight * _BIAS_OF_ESTIMATE**2)
 
-    def _summarize(self, sums: Sums, sampling: Vector, inexactness: Vector) -> Summary:
+    def _summarize(self, sums: Sums, sampling: SamplingErrors, noise: Vector) -> Summary:
         schedule, is_nonnegative = self._schedule, self._candidates[0].estimator.squares
+        # The relative error is a loose bound that all estimates share, so the weights ignore it.
+        inexactness = noise + self._relative_error * sums.size
         summary = error_bars.summarize_round(sums, sampling, inexactness, schedule, is_nonnegative)
         summary = summary._replace(num_matvecs=jnp.int32(schedule.size + self._extra_products))
         if self._reduction is None:
             return summary
         return summarize_reduction(self._reduction, summary, sums, schedule, self._relative_error)
+
+
+def _sampling_errors_of_each(
+    estimators: Sequence[Estimator], all_sums: Sequence[Sums], schedule: Schedule
+) -> list[SamplingErrors]:
+    """`error_bars.sampling_errors` of each estimate. As one batch, it is compiled only once."""
+
+    def stack(*leaves: Any) -> jax.Array:
+        # Squares are real, even beside a complex estimate.
+        with jax.numpy_dtype_promotion("standard"):
+            return jnp.stack(leaves)
+
+    stacked_sums = jax.tree.map(stack, *(sums._replace(reduced=None) for sums in all_sums))
+    squares = stack(*(estimator.squares for estimator in estimators))
+    batch = jax.vmap(lambda x, y: error_bars.sampling_errors(x, schedule, y))(stacked_sums, squares)
+    plain, *deflated = (trees.take(batch, number) for number in range(len(estimators)))
+
+    # With a root, whether the plain estimate has squares is known only when it runs.
+    may_have_squares = estimators[0].squares is not False
+    if may_have_squares:
+        plain = error_bars.with_shared_error(plain, all_sums[0], schedule, estimators[0].squares)
+    return [plain, *deflated]
+
+
+def _with_proportional_bias(summary: Summary, ratio: jax.Array) -> Summary:
+    """With a bias of `ratio` times each standard error, which then includes it."""
+    growth = jnp.sqrt(1 + ratio**2)
+    return summary._replace(
+        stderr=trees.multiply(summary.stderr, growth),
+        error=trees.multiply(summary.error, growth),
+        bias=trees.multiply(summary.error, ratio),
+        has_bias=True,
+    )
 
 
 def _weights(errors: Sequence[Vector]) -> list[Vector]:
@@ -243,3 +289,7 @@ def _mix(weights: Sequence[Vector], values: Iterable[Vector]) -> Vector:
 def _weighted(weight: Vector, value: Vector) -> Vector:
     """An estimate with no weight adds nothing, even if it is NaN."""
     return weight * value.map(lambda x, w: jnp.where(w == 0, 0, x), weight)
+
+
+def _maximum(x: Vector, y: Vector) -> Vector:
+    return x.map(jnp.maximum, y)

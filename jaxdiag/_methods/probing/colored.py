@@ -148,7 +148,7 @@ class Colored(Averaging):
 
     def report(self, diag: PyTree, stderr: PyTree, count: Any) -> Summary:
         # Rounds may agree by chance, so their agreement is no proof that the colors are exact.
-        stderr = error_bars.with_rounding(Vector(stderr), Vector(diag)).tree
+        stderr = error_bars.at_least_rounding(Vector(stderr), Vector(diag)).tree
         summary = summarize_samples(diag, stderr, count * self.cost, count, self.probes)
         # A coupled pair of one color stays hidden for as long as its signs agree.
         return summary._replace(hidden_chance=summary.blind_chance)
@@ -184,6 +184,8 @@ class AutomaticColors(Rounds):
 
         sums = sampler.sum(contribution, schedule.size)
         sampling = error_bars.sampling_errors(sums, schedule, self.squares)
+        if self.squares:
+            sampling = error_bars.with_shared_error(sampling, sums, schedule, self.squares)
         inexactness = self.relative_error * sums.size
         summary = error_bars.summarize_round(sums, sampling, inexactness, schedule, self.squares)
         if reduction is None:

@@ -30,8 +30,9 @@ from jaxdiag._methods.sketching.xrownorm import amplified_noise
 
 # In `of_symmetric_root`, a color's signs also change how the other colors are deflated, which
 # repeating it does not show. An error that depends on two colors is then seen from one side only,
-# so the variance is between once and twice what is seen. This is the middle.
-_HIDDEN_FACTOR = math.sqrt(1.5)
+# so the variance is between once and twice what is seen. The blend's allowance for this estimate's
+# bias adds a quarter, and this factor takes it from there to the middle, 1.5.
+_HIDDEN_FACTOR = math.sqrt(1.5 / 1.25)
 
 # A tall matrix, as its product with a vector of coefficients.
 _Tall = Callable[[jax.Array], Vector]

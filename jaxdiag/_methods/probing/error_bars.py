@@ -1,14 +1,15 @@
 """Each entry's standard error, from one round of colored probes.
 
 An entry's error comes from pairs of columns that share a color. One round has only one sample of
-it, so it is found in three steps, which `sampling_errors` takes in order:
+it, so it is found in three steps:
 
 1. A model gives its shape over the entries. An entry whose row reaches many colors has a larger
    error than one whose row dies out after a few.
 2. The repeated colors give its scale. Their gaps are real errors, and the model is multiplied by
-   the one factor that makes it fit them.
-3. If the errors of all entries move together, the gaps hold few samples, and may all be small by
-   chance. The factor is then raised to what the error of the trace demands.
+   the one factor that makes it fit them. `sampling_errors` takes these two steps.
+3. Where one eigenvalue dominates, the errors of all plain squares move together. The gaps then hold
+   few samples, and may all be small by chance. So `with_shared_error` raises the factor to what the
+   error of the trace demands.
 
 `summarize_round` adds the errors that do not come from sampling, and says how far the result can be
 trusted. Probing is due to Tang and Saad (2012), and this error estimate is jaxdiag's own.
@@ -20,6 +21,7 @@ https://doi.org/10.1002/nla.779
 """
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,12 +50,27 @@ _MOST_ERROR_DOF = 4.0
 _FEW_GAPS = 3.0
 
 
-def sampling_errors(sums: Sums, schedule: Schedule, squares: Flag) -> Vector:
+class SamplingErrors(NamedTuple):
     """Each entry's standard deviation, over the random signs of the probes."""
+
+    entries: Vector
+    # Kish's effective number of the gaps behind them. One large gap among small ones counts as one.
+    num_gaps: jax.Array
+
+
+def sampling_errors(sums: Sums, schedule: Schedule, squares: Flag) -> SamplingErrors:
     model = _modeled_errors(sums, schedule, squares)
-    measured_factor = factor_from_gaps(model, sums, schedule)
-    shared_factor = _factor_from_trace(model, sums, schedule)
-    return jnp.maximum(measured_factor, shared_factor) * model
+    factor, num_gaps = fit_to_gaps(model, sums, schedule)
+    return SamplingErrors(factor * model, num_gaps)
+
+
+def with_shared_error(
+    errors: SamplingErrors, sums: Sums, schedule: Schedule, squares: Flag
+) -> SamplingErrors:
+    """Only plain squares need this. Deflation removes what they share, and g ⊙ Ag has none."""
+    model = _modeled_errors(sums, schedule, squares)
+    least = _factor_from_trace(model, sums, schedule) * model
+    return errors._replace(entries=errors.entries.map(jnp.maximum, least))
 
 
 def _modeled_errors(sums: Sums, schedule: Schedule, squares: Flag) -> Vector:
@@ -98,32 +115,30 @@ def _flatness_of_normal(power: int) -> float:
     return absolute_moment(power / 4) ** 4 / absolute_moment(power)
 
 
-def factor_from_gaps(model: Vector, sums: Sums, schedule: Schedule) -> jax.Array:
-    """The factor by which the `model` of the errors fits the gaps, in the mean over the entries.
+def fit_to_gaps(model: Vector, sums: Sums, schedule: Schedule) -> tuple[jax.Array, jax.Array]:
+    """The factor by which a `model` of the errors fits the gaps, and their effective number.
 
     A gap is the difference of two independent terms, summed over r of the C colors. Every color is
     equally likely to be among those, so its mean square is 2r/C times the entry's variance.
     """
-    mean_square = _mean(_standardized_gaps(model, sums) ** 2)
-    return jnp.sqrt(mean_square * schedule.colors_for_each_repeat / 2)
 
-
-def _standardized_gaps(errors: Vector, sums: Sums) -> Vector:
-    """The gaps' magnitudes in units of `errors`. One that rounding explains counts as none."""
-
-    def standardize(gap: jax.Array, size: jax.Array, error: jax.Array) -> jax.Array:
+    def in_units_of_model(gap: jax.Array, size: jax.Array, error: jax.Array) -> jax.Array:
+        # A gap that rounding explains is no evidence of how the colors work.
         is_rounding = gap <= COLORED_ROUNDING_UNITS * trees.eps(gap) * size
         return jnp.where(is_rounding | (error == 0), 0, quotient(gap, error))
 
-    return abs(sums.gap).map(standardize, sums.size, errors)
+    squared_gaps = abs(sums.gap).map(in_units_of_model, sums.size, model) ** 2
+    factor = jnp.sqrt(_mean(squared_gaps) * schedule.colors_for_each_repeat / 2)
+    num_gaps = quotient(trees.total(squared_gaps) ** 2, trees.total(squared_gaps**2))
+    return factor, num_gaps
 
 
 def _factor_from_trace(model: Vector, sums: Sums, schedule: Schedule) -> jax.Array:
     """The least factor at which the `model`'s errors can add up to that of the trace.
 
     The standard deviation of a sum is at most the sum of those of its parts. So this is small,
-    unless the errors move together, as they do where one eigenvalue dominates. The few gaps say
-    little about the trace, so its error is taken as the least of three generous estimates.
+    unless the errors move together. The few gaps say little about the trace, so its error is taken
+    as the least of three generous estimates.
     """
     count, repeats = schedule.colors, schedule.repeats
     totals = sums.probe_totals * trees.reciprocal(trees.total(model)).astype(
@@ -139,18 +154,14 @@ def _factor_from_trace(model: Vector, sums: Sums, schedule: Schedule) -> jax.Arr
 
 
 def summarize_round(
-    sums: Sums, sampling: Vector, inexactness: Vector, schedule: Schedule, squares: Flag
+    sums: Sums, sampling: SamplingErrors, inexactness: Vector, schedule: Schedule, squares: Flag
 ) -> Summary:
     """The entries' summary, from their `sampling` errors and those of inexact products."""
-    stderr = sampling.map(jnp.hypot, inexactness)
+    stderr = sampling.entries.map(jnp.hypot, inexactness)
     if schedule.grounds is not Grounds.PROOF:
-        stderr = with_rounding(stderr, sums.diag)
+        stderr = at_least_rounding(stderr, sums.diag)
 
-    # Kish's effective number of the gaps: one large gap among many small ones counts as one.
-    squared_gaps = _standardized_gaps(sampling, sums) ** 2
-    num_gaps = quotient(trees.total(squared_gaps) ** 2, trees.total(squared_gaps**2))
-    variance_dof = num_gaps.clip(_LEAST_DOF, _MOST_DOF)
-
+    variance_dof = sampling.num_gaps.clip(_LEAST_DOF, _MOST_DOF)
     summary = summarize(sums.diag.tree, stderr.tree, schedule.size, variance_dof=variance_dof)
     summary = summary._replace(
         error_dof=jnp.minimum(summary.error_dof, _MOST_ERROR_DOF),
@@ -158,22 +169,23 @@ def summarize_round(
         has_fitted_stderr=True,
         is_nonnegative=squares,
     )
-    return _with_unchecked_colors(summary, sums, schedule, has_few_gaps=num_gaps < _FEW_GAPS)
+    has_few_gaps = sampling.num_gaps < _FEW_GAPS
+    return _with_unchecked_colors(summary, sums, schedule, has_few_gaps)
 
 
-def with_rounding(stderr: Vector, diag: Vector) -> Vector:
-    """`stderr` with one rounding error added, since only a proof may claim that there is none.
+def at_least_rounding(stderr: Vector, diag: Vector) -> Vector:
+    """`stderr`, raised to one rounding error, since only a proof may claim that there is none.
 
     An entry of 0 may be one whose terms cancelled, so it gets the rounding of a mean entry.
     """
     magnitudes = abs(lax.stop_gradient(diag))
     mean_magnitude = _mean(magnitudes)
 
-    def add_rounding(error: jax.Array, magnitude: jax.Array) -> jax.Array:
+    def raise_to_rounding(error: jax.Array, magnitude: jax.Array) -> jax.Array:
         magnitude = jnp.where(magnitude == 0, mean_magnitude.astype(magnitude.dtype), magnitude)
-        return jnp.hypot(error, trees.eps(magnitude) * magnitude)
+        return jnp.maximum(error, trees.eps(magnitude) * magnitude)
 
-    return stderr.map(add_rounding, magnitudes)
+    return stderr.map(raise_to_rounding, magnitudes)
 
 
 def _with_unchecked_colors(
@@ -187,10 +199,9 @@ def _with_unchecked_colors(
     if schedule.grounds is Grounds.PROOF:
         return summary
 
-    # So many entries may have escaped the repeats, each with an error of a typical entry's size.
+    # So many entries may have escaped the repeats, each with an error of a mean entry's size.
     num_unseen = _FEW_GAPS * schedule.colors_for_each_repeat
-    typical_size = trees.norm(sums.size) / math.sqrt(max(trees.size(sums.size), 1))
-    unseen_error = jnp.where(has_few_gaps, math.sqrt(num_unseen) * typical_size, 0)
+    unseen_error = jnp.where(has_few_gaps, math.sqrt(num_unseen) * _mean(sums.size), 0)
 
     is_feared = has_few_gaps | (schedule.grounds is Grounds.GUESS)
     # A pair keeps one color unless the round splits that.
