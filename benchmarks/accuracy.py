@@ -159,8 +159,8 @@ def matfree_on_operator(name: str, operator: Any, key: jax.Array) -> jax.Array:
     return diagonal * factor.weights()
 
 
-def with_intervals(operator: Any, key: jax.Array) -> tuple[jax.Array, ...]:
-    estimate = jd.diag_with_error(operator, key, M, method=jd.Auto())
+def with_intervals(operator: Any, key: jax.Array, method: Any) -> tuple[jax.Array, ...]:
+    estimate = jd.diag_with_error(operator, key, M, method=method)
     return estimate.diag, *estimate.interval(DELTA)
 
 
@@ -190,7 +190,7 @@ def single_entry_cells(case: covariances.Case, runs: int) -> tuple[list[str], li
     if operator.psd:
         named |= {"RowNorms": jd.RowNorms(), "deflated RowNorms": jd.RowNorms(deflate=True)}
         peer_names += ["row norms", "XSymRowNorm"]
-    auto, low, high = errors.over_keys(with_intervals, operator, runs)
+    auto = run(jd.diag_estimate, jd.Auto())
     ours = {name: run(jd.diag_estimate, method) for name, method in named.items()}
     theirs = {
         name: errors.over_keys(functools.partial(matfree_on_operator, name), operator, runs)
@@ -203,7 +203,6 @@ def single_entry_cells(case: covariances.Case, runs: int) -> tuple[list[str], li
         best_entries(ours, truth),
         best_entries(theirs, truth),
         f"{np.sqrt(max(errors.squared_bias(relative).mean(), 0)):.1g}",
-        errors.coverage(low, truth, high),
     ]
     their_norm = min(rms_or_inf(diagonals - truth) for diagonals in theirs.values())
     other_traces = [run(jd.trace_estimate, jd.XNysDiag()), *ours.values()]
@@ -219,7 +218,7 @@ def single_entries(paths: Sequence[str], *, rows: Sequence[str] = (), runs: int 
     """The relative error of single entries at 64 products: `Auto` beside the best named method."""
     cases, sums = {case.name: case for case in covariances.cases(paths)}, {}
     rivals = "`Auto`", "the best named method", "matfree's best"
-    tables.print_header("diagonal of", *rivals, "`Auto`'s bias", "in `interval(0.05)`")
+    tables.print_header("diagonal of", *rivals, "`Auto`'s bias")
     for name in tables.chosen(cases, rows):
         with jax.enable_x64(cases[name].x64):
             entries, sums[name] = single_entry_cells(cases[name], runs)
@@ -228,6 +227,42 @@ def single_entries(paths: Sequence[str], *, rows: Sequence[str] = (), runs: int 
         "diagonal of", "`Auto`'s 2-norm over matfree's best", "its trace", "the best other trace"
     )
     for name, cells in sums.items():
+        tables.print_row(name, *cells)
+
+
+def interval_cells(operator: Any, truth: np.ndarray, method: Any, runs: int) -> list[str]:
+    run = functools.partial(with_intervals, method=method)
+    diagonals, low, high = errors.over_keys(run, operator, runs)
+    is_held = (low <= truth) & (truth <= high)
+    error = errors.rms(diagonals / truth - 1)
+    half_width = np.median((high - low) / 2 / np.abs(truth))
+    return [
+        f"{error:.2g}",
+        f"{half_width / error:.1f}×",
+        f"{is_held.mean():.1%}, {is_held.mean(0).min():.0%}",
+    ]
+
+
+def intervals(
+    paths: Sequence[str], *, graphs: Sequence[str] = (), rows: Sequence[str] = (), runs: int = 40
+) -> None:
+    """How well `interval(0.05)` holds single entries with colored probes, at 64 products.
+
+    `graphs` are files whose Laplacians are inverted. Without a factor, `Probing` stands in for
+    `RowNorms`.
+    """
+    all_cases = *covariances.laplacians(graphs), *covariances.cases(paths)
+    cases = {case.name: case for case in all_cases}
+    figures = "half-width", "held: all, the worst"
+    tables.print_header("diagonal of", "`Auto`'s error", *figures, "`RowNorms`' error", *figures)
+    for name in tables.chosen(cases, rows):
+        with jax.enable_x64(cases[name].x64):
+            operator, truth = cases[name].make(), cases[name].truth()
+            plain = jd.Probing()
+            if operator.psd:
+                plain = jd.RowNorms()
+            cells = interval_cells(operator, truth, jd.Auto(), runs)
+            cells += interval_cells(operator, truth, plain, runs)
         tables.print_row(name, *cells)
 
 
@@ -399,6 +434,7 @@ def sparse_operators(paths: Sequence[str], *, runs: int = 20, asdex: bool = Fals
 TABLES = {
     "methods": methods,
     "single-entries": single_entries,
+    "intervals": intervals,
     "traces": traces,
     "coverage": coverage,
     "sparse": sparse_operators,

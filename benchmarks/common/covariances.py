@@ -9,7 +9,7 @@ import numpy as np
 import pyamg
 import scipy.sparse
 
-from common import fields, matrices
+from common import fields, graphs, matrices
 from jaxdiag.operators import hessian, inverse, matrix_function
 
 LANCZOS_STEPS = 48
@@ -80,3 +80,23 @@ def cases(paths: Sequence[str]) -> Iterator[Case]:
     precision = fields.grid_matrix(fields.grid_shifts((40, 40)))
     yield of_function("a 40² grid", precision, "log")
     yield deblurring()
+
+
+def laplacians(paths: Sequence[str]) -> Iterator[Case]:
+    """The graphs in `paths`, and then the held-out ones."""
+    for path in paths:
+        edges = scipy.sparse.csr_array(matrices.read(path))
+        yield from _of_laplacian(matrices.name_of(path), fields.laplacian(edges))
+    for name, make in graphs.HELD_OUT.items():
+        yield from _of_laplacian(name, make())
+
+
+def _of_laplacian(name: str, laplacian: Any) -> Iterator[Case]:
+    matrix = scipy.sparse.csr_array(laplacian)
+    yield Case(
+        f"pseudo-inverse of {name}",
+        lambda: inverse(matrix, psd=True, null_space="constant"),
+        lambda: np.diag(np.linalg.pinv(matrix.toarray(), 1e-10, hermitian=True)),
+    )
+    shifted = matrix + 0.05 * scipy.sparse.eye_array(matrix.shape[0])
+    yield of_inverse(f"{name} + 0.05", scipy.sparse.csr_array(shifted))
