@@ -51,7 +51,7 @@ def restored(folder, serializer):
 
 
 def test_every_format_is_kept():
-    assert [folder.name for folder in FORMATS] == ["format_1", "format_2", "format_3"]
+    assert [folder.name for folder in FORMATS] == [f"format_{k}" for k in (1, 2, 3, 4)]
 
 
 @every_format
