@@ -152,6 +152,10 @@ SPELLINGS = {
         lambda w: jnp.sqrt(1 + (w - jnp.roll(w, 1, 0)) ** 2 + (w - jnp.roll(w, 1, 1)) ** 2).sum(),
         normal(6, 8),
     ),
+    "reflected edges": (
+        lambda w: jnp.cosh(jnp.diff(jnp.pad(jnp.sin(w), 1, "reflect"), 2, 0)).sum(),
+        normal(6, 8),
+    ),
     "Rosenbrock": (lambda w: jnp.sum(9 * (w[1:] - w[:-1] ** 2) ** 2 + (1 - w[1:]) ** 2), normal(9)),
     "a convolution": (lambda w: jnp.cosh(jnp.convolve(w, W[:5], "same")).sum(), normal(30)),
     "edges": (lambda w: jnp.sum(VALUES[:30] * jnp.log1p((w[I] - w[J]) ** 2)), normal(9)),
@@ -170,6 +174,11 @@ SPELLINGS = {
     "a mask that selects": (lambda p: cross_entropy(logits(p)[KEEP], LABELS[KEEP]), NETWORK),
     "indices that select": (lambda p: cross_entropy(logits(p)[I], LABELS[I]), NETWORK),
     "a slice that selects": (lambda p: cross_entropy(logits(p)[1::2], LABELS[1::2]), NETWORK),
+    "half of a batch": (lambda p: cross_entropy(jnp.split(logits(p), 2)[1], LABELS[6:]), NETWORK),
+    "a mask on merged tokens": (
+        lambda p: cross_entropy(logits(p, X.reshape(3, 4, 7)).reshape(12, 3)[KEEP], LABELS[KEEP]),
+        NETWORK,
+    ),
     "a subtracted maximum": (
         lambda p: cross_entropy((z := logits(p)) - lax.stop_gradient(z.max())),
         NETWORK,

@@ -142,7 +142,9 @@ class Routing:
         """
         flow, leaves_of = self.flow, self.entries.leaves_of
         missed = not_isolated(group.colors)
-        with_rows = [view.slot for view in group.plan.weights if view.has_rows]
+        # A lone example has all of every weight to itself.
+        is_alone = group.plan.count == 1
+        with_rows = [view.slot for view in group.plan.weights if view.has_rows or is_alone]
         slow = {*missed, *leaves_of([*with_rows, *_tables_read_twice(flow, group)])}
         if not slow:
             return None

@@ -21,7 +21,7 @@ from jaxdiag._tracing.program import Program, body_of
 from jaxdiag._tracing.reading.checkpoints import renamed, without_checkpoints
 
 _ALWAYS_LINEAR = primitives.REARRANGEMENTS.union(
-    primitives.ENTRYWISE_LINEAR, {"reduce_sum", "cumsum", "scatter-add"}
+    primitives.ENTRYWISE_LINEAR, {"reduce_sum", "cumsum", "scatter-add", "scatter-sub"}
 )
 _LINEAR_IN_EITHER = primitives.PRODUCTS | primitives.SPARSE_PRODUCTS | {"mul"}
 

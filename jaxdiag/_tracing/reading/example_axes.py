@@ -272,6 +272,6 @@ _RULES: dict[str, Callable[[_Question], Rule | None]] = {
     "conv_general_dilated": _convolution,
     **{f"reduce_window_{x}": _window for x in ("sum", "max", "min")},
     "gather": _gather,
-    **dict.fromkeys(("scatter", "scatter-add"), _scatter),
+    **dict.fromkeys(("scatter", "scatter-add", "scatter-sub"), _scatter),
     **dict.fromkeys(("cholesky", "triangular_solve"), _matrices),
 }

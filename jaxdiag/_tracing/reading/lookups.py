@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdiag._tracing import evaluation, jaxprs
 from jaxdiag._tracing.evaluation import Step
 from jaxdiag._tracing.reading import example_axes
 from jaxdiag._tracing.reading.dataflow import is_moving
@@ -24,23 +23,27 @@ if TYPE_CHECKING:
 
 # Each selection has a plan of its own, so differences of differences double the steps each time.
 _MOST_SELECTIONS = 2
+# Each token that is picked from a sequence computes the whole sequence again. Beyond so many times
+# the batch's work, products with the whole Hessian are the better use of the time.
+_MOST_PICKS_FROM_A_ROW = 16
 
 
-def unbatch_selection(unbatcher: "Unbatcher", step: Step, axis: int) -> Unbatched | None:
-    """None unless the step picks one row of a batch for each example along `axis` of its result."""
+def unbatch_selection(unbatcher: "Unbatcher", step: Step, output: View) -> Unbatched | None:
+    """None unless the step picks a row of a batch for each of the examples in `output`."""
     if step.name == "gather":
-        return _unbatch_gather(unbatcher, step, axis)
-    if step.name == "slice":
-        return _unbatch_slice(unbatcher, step, axis)
+        return _unbatch_gather(unbatcher, step, output)
+    if step.name in ("slice", "dynamic_slice", "split"):
+        return _unbatch_cut(unbatcher, step, output)
     return None
 
 
-def _unbatch_gather(unbatcher: "Unbatcher", step: Step, axis: int) -> Unbatched | None:
+def _unbatch_gather(unbatcher: "Unbatcher", step: Step, output: View) -> Unbatched | None:
     flow, (table, indices) = unbatcher.flow, step.inputs
-    rule = example_axes.for_one_example(step.eqn, axis, unbatcher.count)
+    assert isinstance(output.axis, int)
+    rule = example_axes.for_one_example(step.eqn, output.axis, unbatcher.count)
     if rule is None or rule.input_axes[0] is not None or not isinstance(indices, int):
         return None
-    index_view, output = View(indices, rule.input_axes[1]), View(step.outputs[0], axis)
+    index_view = View(indices, rule.input_axes[1])
     if flow.shape(indices)[index_view.axis] != unbatcher.count:  # type: ignore[index]
         return None
 
@@ -54,7 +57,15 @@ def _unbatch_gather(unbatcher: "Unbatcher", step: Step, axis: int) -> Unbatched 
         ):
             apply = _gather_from_own_row(step, column)
             return Unbatched(apply, [View(table, table_axis), index_view], [output])
+    return _unbatch_picked_rows(unbatcher, step, index_view, output)
 
+
+def _unbatch_picked_rows(
+    unbatcher: "Unbatcher", step: Step, index_view: View, output: View
+) -> Unbatched | None:
+    """For a gather in which each example picks a row of a larger batch, or one of its tokens."""
+    flow, (table, indices) = unbatcher.flow, step.inputs
+    indexed_axes = step.eqn.params["dimension_numbers"].start_index_map
     has_one_index = flow.size(indices) == unbatcher.count * len(indexed_axes)
     if not has_one_index or is_moving(indices, unbatcher.dependent):
         return None
@@ -63,13 +74,17 @@ def _unbatch_gather(unbatcher: "Unbatcher", step: Step, axis: int) -> Unbatched 
     larger_batch = _plan_larger_batch(unbatcher, View(table, indexed_axes[0]))
     if larger_batch is None:
         return None
+    picks_a_part = flow.size(output.slot) * larger_batch.count < flow.size(table) * unbatcher.count
+    if picks_a_part and unbatcher.count > _MOST_PICKS_FROM_A_ROW * larger_batch.count:
+        return None
+    row_length = flow.shape(table)[indexed_axes[0]] // larger_batch.count
 
     def apply_to_picked_row(inputs: Sequence[Any]) -> Sequence[Any]:
         *arrays, index = inputs
         index = index.astype(jnp.int32)
-        number = index[..., 0].reshape(()).clip(0, larger_batch.count - 1)
+        number = (index[..., 0].reshape(()) // row_length).clip(0, larger_batch.count - 1)
         # An index that is out of range stays so, and is treated as the gather's mode says.
-        in_row = index.at[..., 0].add(-number)
+        in_row = index.at[..., 0].add(-number * row_length)
         return step.apply([_compute_row(larger_batch, arrays, number), in_row])
 
     inputs = [*_whole_inputs(larger_batch), index_view]
@@ -99,30 +114,38 @@ def _gather_from_own_row(step: Step, column: int) -> Callable[[Sequence[Any]], S
     return apply
 
 
-def _unbatch_slice(unbatcher: "Unbatcher", step: Step, axis: int) -> Unbatched | None:
-    flow, params, count = unbatcher.flow, step.eqn.params, unbatcher.count
-    (source,), (result,) = step.inputs, step.outputs
-    if flow.shape(result)[axis] != count or flow.shape(source)[axis] == count:
+def _unbatch_cut(unbatcher: "Unbatcher", step: Step, output: View) -> Unbatched | None:
+    flow, count, axis = unbatcher.flow, unbatcher.count, output.axis
+    assert isinstance(axis, int)
+    source, shape = step.inputs[0], flow.shape(output.slot)
+    length = flow.shape(source)[axis]
+    if shape[axis] != count or length == count:
+        return None
+    cuts_other_axes = _replaced(shape, axis, length) != flow.shape(source)
+    if cuts_other_axes and step.name != "slice":
         return None
     larger_batch = _plan_larger_batch(unbatcher, View(source, axis))
-    if larger_batch is None:
+    if larger_batch is None or larger_batch.count != length:
         return None
 
-    start = params["start_indices"][axis]
-    stride = 1 if params["strides"] is None else params["strides"][axis]
-    numbers = flow.derive(lambda: start + stride * jnp.arange(count, dtype=jnp.int32))
-    of_one_row = {
-        "start_indices": _replaced(params["start_indices"], axis, 0),
-        "limit_indices": _replaced(params["limit_indices"], axis, 1),
-    }
-    eqn = jaxprs.with_parameters(step.eqn, of_one_row)
+    def row_numbers(*starts: Any) -> jax.Array:
+        """The same cut, of an array that holds each entry's place along the axis."""
+        places = jax.lax.broadcasted_iota(jnp.int32, flow.shape(source), axis)
+        cut = step.apply([places, *starts])[step.outputs.index(output.slot)]
+        return jnp.moveaxis(cut, axis, 0).reshape(count, -1)[:, 0]
 
     def apply(inputs: Sequence[Any]) -> Sequence[Any]:
         *arrays, number = inputs
-        return evaluation.bind(eqn, [_compute_row(larger_batch, arrays, number.reshape(()))])
+        row = _compute_row(larger_batch, arrays, number.reshape(()))
+        if not cuts_other_axes:
+            return [row]
+        params = step.eqn.params
+        starts = _replaced(params["start_indices"], axis, 0)
+        limits = _replaced(params["limit_indices"], axis, 1)
+        return [jax.lax.slice(row, starts, limits, params["strides"])]
 
-    inputs = [*_whole_inputs(larger_batch), View(numbers, 0)]
-    return Unbatched(apply, inputs, [View(result, axis)], reads_tables=True)
+    numbers = View(flow.derive(row_numbers, *step.inputs[1:]), 0)
+    return Unbatched(apply, [*_whole_inputs(larger_batch), numbers], [output], reads_tables=True)
 
 
 def _replaced(numbers: Sequence[int], position: int, number: int) -> tuple[int, ...]:
@@ -130,17 +153,26 @@ def _replaced(numbers: Sequence[int], position: int, number: int) -> tuple[int, 
 
 
 def _plan_larger_batch(unbatcher: "Unbatcher", rows: View) -> Plan | None:
-    """The plan of one of `rows`, if they are a model's results for a batch of their own.
+    """The plan for `rows`, if they are a model's results for a batch of their own.
 
     A table of weights is better left whole, and so is a value that the examples only share.
     """
+    flow = unbatcher.flow
     if not unbatcher.may_hoist or not is_moving(rows.slot, unbatcher.moving):
         return None
-    count = unbatcher.flow.shape(rows.slot)[rows.axis]  # type: ignore[index]
-    if count == 1 or unbatcher.num_selections == _MOST_SELECTIONS:
+    if unbatcher.num_selections == _MOST_SELECTIONS:
         return None
-    selections = unbatcher.num_selections + 1
-    plan = dataclasses.replace(unbatcher, count=count, num_selections=selections).plan([rows])
+    length = flow.shape(rows.slot)[rows.axis]  # type: ignore[index]
+    # A reshape may have merged the examples with their tokens.
+    reshapes = [step for step in flow.steps_for([rows.slot]) if step.name == "reshape"]
+    lengths = {length, *(n for step in reshapes for n in flow.shape(step.inputs[0]))}
+    counts = sorted((n for n in lengths if n > 1 and length % n == 0), reverse=True)
+    if not counts:
+        return None
+    inner = dataclasses.replace(unbatcher, num_selections=unbatcher.num_selections + 1)
+    plans = [dataclasses.replace(inner, count=count).plan([rows]) for count in counts]
+    # The right count takes the walk furthest back.
+    plan = max(plans, key=lambda plan: len(plan.steps))
     has_layer = any(step.reads_tables for step in plan.steps)
     if not has_layer and any(view.has_rows for view in plan.weights):
         return None

@@ -189,7 +189,10 @@ class Unbatcher:
         if axis == "sum":
             rule = self._rule_for_sum(step)
         else:
-            selection = lookups.unbatch_selection(self, step, axis)
+            outputs = views_of(axes, axes.values())
+            selection = (
+                lookups.unbatch_selection(self, step, outputs[0]) if len(axes) == 1 else None
+            )
             if selection is not None:
                 return selection
             rule = example_axes.for_one_example(step.eqn, axis, self.count)

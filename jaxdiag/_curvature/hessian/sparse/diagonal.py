@@ -3,7 +3,6 @@
 import collections
 import itertools
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -47,14 +46,14 @@ class DiagonalSum:
         """The slot of the sum, for each source that it has anything for."""
         at_picks = collections.defaultdict(list)
         for (a, b), weights in self._weights.items():
-            picks, terms = self._terms_of_pair(a, b, self._sum(weights))
+            picks, terms = self._terms_of_pair(a, b, self._algebra.sum(weights))
             at_picks[picks].append(terms)
 
         diagonal = {}
         for picks in reversed(self._algebra.all_picks):
             if picks not in at_picks:
                 continue
-            total = self._sum(at_picks[picks])
+            total = self._algebra.sum(at_picks[picks])
             if picks.move is None:
                 diagonal[picks.source] = total
             else:
@@ -108,9 +107,6 @@ class DiagonalSum:
         else:
             entries = derive(_entries_at, a.rows, a.picks.origins, *triplets)
         return a.picks, algebra.times(terms, entries)
-
-    def _sum(self, slots: Sequence[int]) -> int:
-        return self._flow.derive(lambda first, *others: sum(others, first), *slots)
 
 
 def _where_equal(a: jax.Array, b: jax.Array, terms: jax.Array) -> jax.Array:

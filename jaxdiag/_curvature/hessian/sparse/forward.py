@@ -20,7 +20,7 @@ from jaxdiag._tracing.reading.dataflow import Dataflow, is_linear, moving_flags
 
 # Beyond these, the program would take longer to compile than any other route takes to run.
 _MOST_BLOCKS = 64
-_MOST_PAIRS_FOR_A_STEP = 64
+_MOST_PAIRS = 160
 # Relative to the program's own work. A budget of 64 products would cost a few times as much.
 _MOST_WORK = 64
 # A sum of so few entries, such as a point's coordinates, is written out. That saves sorting.
@@ -110,7 +110,7 @@ class SparseCurvature:
         return (
             max(map(len, jacobians)) <= _MOST_BLOCKS
             and all(math.prod(block.shape) <= _MOST_ENTRIES // 2 for block in blocks)
-            and self.diagonal.num_pairs <= _MOST_PAIRS_FOR_A_STEP + len(self.steps)
+            and self.diagonal.num_pairs <= _MOST_PAIRS + len(self.steps)
             and self.work <= _MOST_WORK * self._program_work
         )
 
@@ -124,10 +124,13 @@ class SparseCurvature:
             return [self._dense_product(step, inputs)]
         if step.name == "reduce_sum":
             return [self._reduced(step, inputs[0])]
-        if step.name == "scatter-add":
+        if step.name in ("scatter-add", "scatter-sub"):
             return [self._scattered(step, inputs)]
         if step.name == "conv_general_dilated" or step.name in primitives.SPARSE_PRODUCTS:
             return self._stored_product(step, inputs)
+        if step.name in ("concatenate", "stack") and all(map(_has_only_picks, inputs.values())):
+            pieces = [(x, linear_steps.as_move(self._flow, step, i, 0)) for i, x in inputs.items()]
+            return [self._algebra.joined(pieces)]
         return self._moved(step, inputs)
 
     def _entrywise(self, step: Step, inputs: dict[int, Jacobian], is_linear: bool) -> Jacobian:
@@ -208,7 +211,12 @@ class SparseCurvature:
         parts = [inputs.get(0, {})]
         if 2 in inputs:
             rows = self._rows(linear_steps.lookup_of_scatter(self._flow, step))
-            parts.append(self._algebra.summed(inputs[2], rows))
+            updates = inputs[2]
+            if step.name == "scatter-sub":
+                shape = self._flow.shape(step.inputs[2])
+                minus_ones = self._flow.derive(lambda: jnp.full(shape, -1, self._dtype))
+                updates = self._algebra.scaled(updates, minus_ones)
+            parts.append(self._algebra.summed(updates, rows))
         return self._algebra.added(parts, self._flow.shape(step.outputs[0]))
 
     def _stored_product(self, step: Step, inputs: dict[int, Jacobian]) -> list[Jacobian] | None:

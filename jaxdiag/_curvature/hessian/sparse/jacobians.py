@@ -7,9 +7,10 @@ Nothing is computed here. An array is named by a slot that `Dataflow.derive` has
 program's graph, and is computed later if the diagonal turns out to need it.
 """
 
+import collections
 import dataclasses
 import math
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -77,12 +78,14 @@ class Algebra:
         self.flow, self.dtype, self.work = flow, dtype, 0
         # Every `Picks` so far, each after its parent.
         self.all_picks: list[Picks] = []
+        self._identities: dict[int, Picks] = {}
         self._moved_picks: dict[tuple[Picks, Hashable], Picks] = {}
 
     def identity(self, source: int) -> Jacobian:
         shape = self.flow.shape(source)
         picks = Picks(source, shape, self.flow.derive(lambda: moves.numbers(shape)))
         self.all_picks.append(picks)
+        self._identities[source] = picks
         return {picks: None}
 
     def scaled(self, jacobian: Jacobian, factors: Scale) -> Jacobian:
@@ -109,6 +112,36 @@ class Algebra:
                 moved = self._move_sums(block, move)
             parts.append({moved: self._move_scale(scale, move)})
         return self.added(parts, move.shape)
+
+    def joined(self, pieces: Sequence[tuple[Jacobian, Move]]) -> Jacobian:
+        """The sum of `Picks` that are moved to separate places, as by a concatenation.
+
+        One block from each piece can then share a block of the result. Otherwise each `jnp.roll`
+        or reflected padding would multiply their number.
+        """
+        layers = collections.defaultdict(list)
+        for jacobian, move in pieces:
+            ranks: collections.Counter[int] = collections.Counter()
+            for picks, scale in jacobian.items():
+                layers[picks.source, ranks[picks.source]].append((picks, scale, move))
+                ranks[picks.source] += 1
+
+        joined: Jacobian = {}
+        for (source, _), layer in layers.items():
+            if len(layer) == 1:
+                ((picks, scale, move),) = layer
+                joined |= self.moved({picks: scale}, move)
+                continue
+            origins = self.sum([self._move_scale(picks.origins, move) for picks, _, move in layer])  # type: ignore[union-attr]
+            scales = [
+                self._move_scale(self.array(x, picks.shape), move) for picks, x, move in layer
+            ]
+            lookup = moves.lookup(self.flow.shape(source), origins, layer[0][2].shape)
+            joined[self._move_picks(self._identities[source], lookup)] = self.sum(scales)
+        return joined
+
+    def sum(self, slots: Sequence[Any]) -> int:
+        return self.flow.derive(lambda first, *others: sum(others, first), *slots)
 
     def summed(self, jacobian: Jacobian, rows: int, *, is_distinct: bool = False) -> Jacobian:
         """The Jacobian of sums, to which each entry is added at its number in `rows`.

@@ -24,7 +24,9 @@ _INDICES = {
     "dynamic_update_slice": slice(2, None),
     "scatter": slice(1, 2),
 }
-_ALWAYS = primitives.REARRANGEMENTS.union(_INDICES, {"gather", "scatter-add", "reduce_sum"})
+_ALWAYS = primitives.REARRANGEMENTS.union(
+    _INDICES, {"gather", "scatter-add", "scatter-sub", "reduce_sum"}
+)
 # Each place in a convolution's window is a slice in the traced program.
 _LARGEST_WINDOW = 256
 

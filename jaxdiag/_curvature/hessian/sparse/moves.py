@@ -102,6 +102,11 @@ def broadcast(source_shape: Shape, axes: Sequence[int], shape: Shape) -> Move:
     return Move(apply, source_shape, shape, (axes, shape), is_injective=is_injective, axes=axes)
 
 
+def lookup(source_shape: Shape, entry_numbers: int, shape: Shape) -> Move:
+    """`take`, with the numbers in that slot."""
+    return Move(take, source_shape, shape, entry_numbers, (entry_numbers,), is_injective=False)
+
+
 def reshape(source_shape: Shape, shape: Shape) -> Move:
     return Move(lambda array: array.reshape(shape), source_shape, shape, shape)
 
