@@ -73,15 +73,16 @@ ACTIVATIONS = {
     "sorted": lambda p, z: jnp.sort(z, 0),
     "scanned": lambda p, z: lax.scan(lambda h, _: (jnp.tanh(h @ p["mix"]), None), z, length=2)[0],
 }
+# Each takes an N × K array, and a unit that cancels.
 HEADS = {
-    "squares": lambda z: jnp.sum((z - Y) ** 2),
-    "softplus": lambda z: jax.nn.softplus(z).mean(),
-    "softmax": lambda z: -jax.nn.log_softmax(z)[np.arange(N), np.arange(N) % K].mean(),
-    "masked": lambda z: jnp.cos(z[np.arange(N) % 3 > 0]).sum(),
-    "root": lambda z: jnp.sqrt(1 + jnp.mean(z**2)),
-    "complex sum": lambda z: jnp.sum(C[:, :K] * jnp.exp(1j * z)).real,
-    "complex scalar": lambda z: abs(jnp.exp(1j * z).mean()) ** 2,
-    "chunks": lambda z: lax.map(lambda row: jnp.cos(row).sum(), z.reshape(2, -1)).sum(),
+    "squares": lambda z, unit: jnp.sum((unit * z - unit * Y) ** 2) / unit**2,
+    "softplus": lambda z, _: jax.nn.softplus(z).mean(),
+    "softmax": lambda z, _: -jax.nn.log_softmax(z)[np.arange(N), np.arange(N) % K].mean(),
+    "masked": lambda z, _: jnp.cos(z[np.arange(N) % 3 > 0]).sum(),
+    "root": lambda z, _: jnp.sqrt(1 + jnp.mean(z**2)),
+    "complex sum": lambda z, _: jnp.sum(C[:, :K] * jnp.exp(1j * z)).real,
+    "complex scalar": lambda z, _: abs(jnp.exp(1j * z).mean()) ** 2,
+    "chunks": lambda z, _: lax.map(lambda row: jnp.cos(row).sum(), z.reshape(2, -1)).sum(),
 }
 TERMS = st.tuples(*(st.sampled_from(list(x)) for x in (TRANSFORMS, MAPS, ACTIVATIONS, HEADS)))
 EXPONENTS = st.sampled_from([0, -12, -6, 6, 12])
@@ -94,7 +95,7 @@ def loss_of(terms, inner_unit, outer_unit):
         total = 0.0
         for transform, linear_map, activation, head in terms:
             z = inner_unit * MAPS[linear_map](p, TRANSFORMS[transform](p, p["w"]))
-            total += HEADS[head](ACTIVATIONS[activation](p, z / inner_unit))
+            total += HEADS[head](ACTIVATIONS[activation](p, z / inner_unit), inner_unit)
         return outer_unit * total
 
     return loss
@@ -108,7 +109,8 @@ def dense_diagonal(loss):
 @pytest.mark.slow
 @seeded(int(os.environ.get("JAXDIAG_RANDOM_LOSSES", 6)))
 @given(st.lists(TERMS, min_size=1, max_size=2), EXPONENTS, EXPONENTS)
-@example([("reversed", "tokens", "weighted", "squares")], 12, -12)
+@example([("reversed", "tokens", "weighted", "squares")], 12, 6)
+@example([("none", "none", "none", "complex sum")], 0, -12)
 @example([("pruned", "complex", "reversed", "complex scalar")], -12, 12)
 def test_random_losses(terms, inner_exponent, outer_exponent):
     outer_unit = 10.0**outer_exponent

@@ -9,7 +9,7 @@ from jaxdiag._curvature.examples.batches import ModelFn
 from jaxdiag._tracing.evaluation import slots_of
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.reading.dataflow import Dataflow
-from jaxdiag._tracing.reading.plans import ExampleFunction, Plan, View
+from jaxdiag._tracing.reading.plans import ExampleFunction, ExamplePlan, View
 from jaxdiag._tracing.reading.unbatching import Unbatcher
 
 
@@ -42,7 +42,9 @@ def unbatch(whole: Program, params: PyTree, inputs: PyTree) -> tuple[Program, Py
     return trace(one_example, specs_of(params), trees.row_specs(function.rows)), function.rows
 
 
-def _has_weights_from_the_batch(flow: Dataflow, plan: Plan, batched: tuple[int, ...]) -> bool:
+def _has_weights_from_the_batch(
+    flow: Dataflow, plan: ExamplePlan, batched: tuple[int, ...]
+) -> bool:
     """Whether the walk ended at a step that mixes the examples, and not at the parameters.
 
     Every example would then have to repeat that step for the whole batch.

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdiag._curvature.hessian.entries import NOT_ISOLATED, Entries, PerEntry, num_not_isolated
-from jaxdiag._curvature.hessian.sparse.designs import Design
+from jaxdiag._curvature.hessian.sparse.designs import SparseLayer
 from jaxdiag._tracing import primitives
 from jaxdiag._tracing.evaluation import Step, slots_of
 from jaxdiag._tracing.reading.dataflow import moving_inputs
-from jaxdiag._tracing.reading.plans import Axis, Plan, View
+from jaxdiag._tracing.reading.plans import Axis, ExamplePlan, View
 from jaxdiag._tracing.reading.unbatching import Unbatcher
 
 # A term with no batch, such as a boundary condition, is one example if it is no larger than this.
@@ -32,11 +32,11 @@ _REPEATABLE = primitives.ENTRYWISE.union(
 class Group(NamedTuple):
     """Terms that are sums over the same examples. They are the plan's results."""
 
-    plan: Plan
+    plan: ExamplePlan
     # The group gives the curvature of the isolated entries alone.
     colors: PerEntry
     # Those of the plan's weights that are a sparse matrix's product with followed values.
-    designs: dict[int, Design]
+    designs: dict[int, SparseLayer]
     # A step at which the walk ended short of the parameters, if there is one.
     obstacle: Step | None
 
@@ -184,7 +184,7 @@ class GroupFinder:
         weights = [slot for slot in sources if self._entries.is_followed(slot)]
         return len(weights) < len(sources) and any(len(self._flow.shape(w)) > 1 for w in weights)
 
-    def _plan(self, terms: Sequence[View], count: int, leaves: set[int]) -> Plan:
+    def _plan(self, terms: Sequence[View], count: int, leaves: set[int]) -> ExamplePlan:
         moving = self._flow.moving(leaves, self._moving_steps)
         if count == 1:
             weights = set(filter(self._entries.is_sliced, moving))
@@ -194,17 +194,19 @@ class GroupFinder:
         repeatable = self._repeatable(count)
         return Unbatcher(self._flow, count, moving, self._dependent, repeatable).plan(terms)
 
-    def _designs(self, plan: Plan, leaves: set[int]) -> dict[int, Design]:
+    def _designs(self, plan: ExamplePlan, leaves: set[int]) -> dict[int, SparseLayer]:
         num_views = collections.Counter(view.slot for view in plan.weights)
         designs = {}
         for view in plan.weights:
             if view.has_rows and num_views[view.slot] == 1:
-                design = Design.of(self._entries, view, plan.count, leaves)
+                design = SparseLayer.of(self._entries, view, plan.count, leaves)
                 if design is not None:
                     designs[view.slot] = design
         return designs
 
-    def _with_useful_weights(self, plan: Plan, designs: dict[int, Design]) -> Plan:
+    def _with_useful_weights(
+        self, plan: ExamplePlan, designs: dict[int, SparseLayer]
+    ) -> ExamplePlan:
         """The plan, in which a weight that no isolated entry reaches is a constant."""
         weights, constants = [], list(plan.constants)
         for view in plan.weights:

@@ -27,7 +27,13 @@ from jaxdiag._curvature.hessian.groups import Group, GroupFinder
 from jaxdiag._curvature.hessian.routes.chunk_sums import ChunkSum
 from jaxdiag._curvature.hessian.routes.entrywise import EntrywiseTerms
 from jaxdiag._curvature.hessian.routes.example_sums import ExampleSum
-from jaxdiag._curvature.hessian.routes.route import Curvature, Point, Route, Unread, sum_by_slot
+from jaxdiag._curvature.hessian.routes.route import (
+    Contribution,
+    Point,
+    TermRoute,
+    Unread,
+    sum_by_slot,
+)
 from jaxdiag._curvature.hessian.routes.scalars import ScalarFunctions
 from jaxdiag._curvature.hessian.routes.sparse_terms import SparseTerms
 from jaxdiag._curvature.hessian.sparse.forward import Allowance
@@ -47,7 +53,7 @@ class Routing:
     def __init__(self, flow: Dataflow, leaves: Sequence[int], results: Sequence[int]) -> None:
         self.flow, self.entries = flow, Entries(flow, leaves)
         self.terms = find_terms(self.entries, results)
-        self.routes: list[Route] = []
+        self.routes: list[TermRoute] = []
         self.unread: list[Unread] = []
 
         entrywise, others = [], []
@@ -75,22 +81,22 @@ class Routing:
 
     def curvature(
         self, values: Values, seeds: Values, budget: Budget, chunk_size: int | None
-    ) -> Curvature:
+    ) -> Contribution:
         """The sum over all routes. `values` holds every value of the program."""
         if not self.routes:
-            return Curvature({}, {}, [])
+            return Contribution({}, {}, [])
         point = Point(values, self.terms.cotangents(values, seeds), chunk_size)
         parts = [
             route.curvature(point, budget.independent(i)) for i, route in enumerate(self.routes)
         ]
-        return Curvature(
+        return Contribution(
             sum_by_slot(part.exact for part in parts),
             sum_by_slot(part.replicates for part in parts),
             [report for part in parts for report in part.reports],
         )
 
     def for_leaf(
-        self, curvature: Curvature, leaf: int, like: jax.Array, budget: Budget
+        self, curvature: Contribution, leaf: int, like: jax.Array, budget: Budget
     ) -> tuple[Any, Any]:
         """A leaf's exact part and replicates, with zeros where `curvature` has nothing for it."""
         zeros = trees.zeros(trees.widen(jnp.asarray(like)))
@@ -100,7 +106,7 @@ class Routing:
         return exact, curvature.replicates.get(leaf, stacks.repeat(zeros, budget.replicates))
 
     def _route_related(self, terms: list[int]) -> None:
-        route: Route | None = ChunkSum.of(self.entries, terms, Routing)
+        route: TermRoute | None = ChunkSum.of(self.entries, terms, Routing)
         if route is None:
             fast = Allowance(sorting=False, dense_products=False)
             route = SparseTerms.of(self.flow, terms, self.entries.leaves_of(terms), fast)

@@ -2,7 +2,7 @@
 
     method.py, colored.py   `Probing`, and what it shares with `RowNorms`
     schedule.py             which probe has which color, and which colors are probed twice
-    terms.py                what each probe adds to a round's sums
+    color_sums.py           what each probe adds to a round's sums
     error_bars.py           from those sums to each entry's standard error
     reduced_error_bars.py   the same for a reduction, such as the trace
 

@@ -23,8 +23,8 @@ from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.probing import deflation
 from jaxdiag._methods.probing.blended_rounds import BlendedRounds, Report
 from jaxdiag._methods.probing.blending import Blend
+from jaxdiag._methods.probing.color_sums import ColoredEstimator, Term, plain_term
 from jaxdiag._methods.probing.schedule import Schedule
-from jaxdiag._methods.probing.terms import Estimator, Term, plain_term
 from jaxdiag._methods.sketching import factorizations
 from jaxdiag._methods.sketching.factorizations import Basis, downdate_vectors, downdated
 from jaxdiag._methods.sketching.nystrom import nystrom
@@ -65,7 +65,7 @@ class AutoRoot(BlendedRounds):
             of_products = plain_term(g, ag, squares=False)
             return trees.select(has_root, trees.cast_like(of_squares, of_products), of_products)
 
-        plain = Estimator(squares_or_products, squares=has_root)
+        plain = ColoredEstimator(squares_or_products, squares=has_root)
         by_nystrom = deflation.by_nystrom(Columns.of(omega, full_products), schedule.colors)
         deflated_squares = deflation.of_symmetric_root(
             Columns.of(omega, root_products), full_products, schedule.colors
@@ -163,14 +163,14 @@ def _with_projection(sampler: Sampler, schedule: Schedule, columns: Columns, bas
     return Blend(estimators, schedule, sampler.reduction, extra_products=schedule.colors)
 
 
-def _plain(columns: Columns) -> Estimator:
+def _plain(columns: Columns) -> ColoredEstimator:
     """Σ_c g_c ⊙ A g_c."""
 
     def term(number: jax.Array) -> Term:
         g, y = trees.take((columns.omega, columns.y), number)
         return plain_term(g, y, squares=False)
 
-    return Estimator(term)
+    return ColoredEstimator(term)
 
 
 def _interleave(even: jax.Array, odd: jax.Array) -> jax.Array:

@@ -44,7 +44,7 @@ _NUM_ESTIMATES = 3
 Report = Callable[[Blend], Any]
 
 
-class Plan(NamedTuple):
+class RoundSizes(NamedTuple):
     """The sizes of the rounds."""
 
     # The round with one probe for each color of the coloring.
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
     num_small_rounds: int
 
     @classmethod
-    def of(cls, small: Schedule, num_entries: int, request: Request) -> "Plan":
+    def of(cls, small: Schedule, num_entries: int, request: Request) -> "RoundSizes":
         num_small_rounds = _SMALL_ROUNDS
         if request.per_entry and small.grounds is Grounds.GUESS:
             num_small_rounds = _SMALL_ROUNDS_TO_CHECK_A_GUESS
@@ -121,7 +121,7 @@ class BlendedRounds(Rounds):
     """Rounds that each give a `Blend`. `size` is that of a large one."""
 
     colorings: Colorings
-    plan: Plan = dataclasses.field(metadata={"static": True})
+    plan: RoundSizes = dataclasses.field(metadata={"static": True})
 
     @abc.abstractmethod
     def blend(self, sampler: Sampler, first: Any, schedule: Schedule, report: Report) -> Any:

@@ -24,10 +24,10 @@ from jax import lax
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.probing import error_bars
+from jaxdiag._methods.probing.color_sums import ColoredEstimator, ColorSums, Term
 from jaxdiag._methods.probing.error_bars import SamplingErrors
 from jaxdiag._methods.probing.reduced_error_bars import summarize_reduction
 from jaxdiag._methods.probing.schedule import Schedule
-from jaxdiag._methods.probing.terms import Estimator, Sums, Term
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._statistics import reductions
 from jaxdiag._statistics.summary import Summary
@@ -57,8 +57,8 @@ _CHUNKS = 8
 class _Candidate(NamedTuple):
     """An estimator's result for one round."""
 
-    estimator: Estimator
-    sums: Sums
+    estimator: ColoredEstimator
+    sums: ColorSums
     sampling: SamplingErrors
     # What deflation amplifies from inexact products. It is infinite if the estimator is not valid.
     noise: Vector
@@ -78,7 +78,7 @@ class Blend:
 
     def __init__(
         self,
-        estimators: Sequence[Estimator],
+        estimators: Sequence[ColoredEstimator],
         schedule: Schedule,
         reduction: Program | None,
         *,
@@ -125,14 +125,14 @@ class Blend:
         weights = _weights([Vector(lax.stop_gradient(x.error)) for x in summaries])
         return _mix(weights, (Vector(x.diag) for x in summaries)).tree
 
-    def _add_up(self, estimators: Sequence[Estimator]) -> list[Sums]:
+    def _add_up(self, estimators: Sequence[ColoredEstimator]) -> list[ColorSums]:
         count = self._schedule.size
         chunk_size = math.ceil(count / _CHUNKS)
 
-        def contributions(number: jax.Array) -> list[Sums]:
+        def contributions(number: jax.Array) -> list[ColorSums]:
             # The last chunk is filled up with copies of the last probe, which count for nothing.
             terms = [self._term(x, jnp.minimum(number, count - 1)) for x in estimators]
-            sums = [Sums.of_probe(self._schedule, number, x, self._reduction) for x in terms]
+            sums = [ColorSums.of_probe(self._schedule, number, x, self._reduction) for x in terms]
             return trees.multiply(sums, number < count)
 
         padded_count = math.ceil(count / chunk_size) * chunk_size
@@ -142,7 +142,7 @@ class Blend:
             for estimator, sums in zip(estimators, all_sums, strict=True)
         ]
 
-    def _term(self, estimator: Estimator, number: jax.Array) -> Term:
+    def _term(self, estimator: ColoredEstimator, number: jax.Array) -> Term:
         term = estimator.term(number)
         if self._scaling is None:
             return term
@@ -151,7 +151,7 @@ class Blend:
             return Term(value, size)
         return Term(value, size, self._scaling * term.low_rank)
 
-    def _noise(self, estimator: Estimator, plain_size: Vector) -> Vector:
+    def _noise(self, estimator: ColoredEstimator, plain_size: Vector) -> Vector:
         if estimator.amplified_noise is None:
             noise = Vector(trees.zeros(plain_size.tree))
         else:
@@ -169,7 +169,7 @@ class Blend:
             errors = self._scaling * errors
         return errors
 
-    def _blended_sums(self) -> Sums:
+    def _blended_sums(self) -> ColorSums:
         plain = self._candidates[0]
         all_sums = [x.sums for x in self._candidates]
 
@@ -198,7 +198,7 @@ class Blend:
             gaps.append(candidate.estimator.hidden_factor * (first.value - second.value))
         return Vector(reductions.apply(self._reduction, _mix(self._weights, gaps).tree))
 
-    def _blended_sampling_errors(self, sums: Sums) -> SamplingErrors:
+    def _blended_sampling_errors(self, sums: ColorSums) -> SamplingErrors:
         """The estimates' errors are correlated to an unknown degree, which the gaps measure."""
         parts = [
             _weighted(weight, candidate.sampling.entries)
@@ -224,7 +224,7 @@ class Blend:
         mean_weight = trees.total(biased_weights) / trees.size(self._weights[0])
         return jnp.sqrt(_BIAS_OF_WEIGHTS**2 + mean_weight * _BIAS_OF_ESTIMATE**2)
 
-    def _summarize(self, sums: Sums, sampling: SamplingErrors, noise: Vector) -> Summary:
+    def _summarize(self, sums: ColorSums, sampling: SamplingErrors, noise: Vector) -> Summary:
         schedule, is_nonnegative = self._schedule, self._candidates[0].estimator.squares
         # The relative error is a loose bound that all estimates share, so the weights ignore it.
         inexactness = noise + self._relative_error * sums.size
@@ -236,7 +236,7 @@ class Blend:
 
 
 def _sampling_errors_of_each(
-    estimators: Sequence[Estimator], all_sums: Sequence[Sums], schedule: Schedule
+    estimators: Sequence[ColoredEstimator], all_sums: Sequence[ColorSums], schedule: Schedule
 ) -> list[SamplingErrors]:
     """`error_bars.sampling_errors` of each estimate. As one batch, it is compiled only once."""
 

@@ -22,9 +22,9 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.exact import Exact
 from jaxdiag._methods.probing import error_bars
+from jaxdiag._methods.probing.color_sums import ColorSums, plain_term
 from jaxdiag._methods.probing.reduced_error_bars import summarize_reduction
 from jaxdiag._methods.probing.schedule import Schedule, on_color
-from jaxdiag._methods.probing.terms import Sums, plain_term
 from jaxdiag._methods.protocol import (
     Algorithm,
     Averaging,
@@ -177,10 +177,10 @@ class AutomaticColors(Rounds):
         schedule, reduction = self.schedule, sampler.reduction
         colors = schedule.draw_colors(self.colorings, sampler.like, sampler.spare_key(first))
 
-        def contribution(number: jax.Array) -> Sums:
+        def contribution(number: jax.Array) -> ColorSums:
             probe = schedule.probe(sampler.probe(first + number), colors, number)
             term = plain_term(probe, sampler.matvec(probe), self.squares)
-            return Sums.of_probe(schedule, number, term, reduction)
+            return ColorSums.of_probe(schedule, number, term, reduction)
 
         sums = sampler.sum(contribution, schedule.size)
         sampling = error_bars.sampling_errors(sums, schedule, self.squares)

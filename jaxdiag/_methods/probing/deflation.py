@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack, matmul
 from jaxdiag._arrays.vectors import Vector
-from jaxdiag._methods.probing.terms import Estimator, Term
+from jaxdiag._methods.probing.color_sums import ColoredEstimator, Term
 from jaxdiag._methods.sketching import factorizations
 from jaxdiag._methods.sketching.factorizations import Basis, downdate_vectors, downdated
 from jaxdiag._methods.sketching.nystrom import nystrom
@@ -38,7 +38,7 @@ _HIDDEN_FACTOR = math.sqrt(1.5 / 1.25)
 _Tall = Callable[[jax.Array], Vector]
 
 
-def by_nystrom(columns: Columns, num_colors: int) -> Estimator:
+def by_nystrom(columns: Columns, num_colors: int) -> ColoredEstimator:
     """For the Nyström approximation F Fᴴ from the first `num_colors` probes, where F = Y C⁻¹."""
     core = _with_probes(columns, columns.y)[:num_colors]
     approximation = nystrom(core[:, :num_colors], columns.used[:num_colors])
@@ -49,10 +49,10 @@ def by_nystrom(columns: Columns, num_colors: int) -> Estimator:
 
     overlaps = matmul(c_inverse.conj().T, core)
     term = _deflated_term(columns, factor, factor, approximation.s, overlaps)
-    return Estimator(term, is_valid=approximation.is_psd)
+    return ColoredEstimator(term, is_valid=approximation.is_psd)
 
 
-def by_projection(columns: Columns, basis: Basis, z: Stack) -> Estimator:
+def by_projection(columns: Columns, basis: Basis, z: Stack) -> ColoredEstimator:
     """For XDiag's approximation Q Zᴴ, where Z = AᴴQ."""
 
     def left(coefficients: jax.Array) -> Vector:
@@ -62,7 +62,7 @@ def by_projection(columns: Columns, basis: Basis, z: Stack) -> Estimator:
         return Vector(z) @ columns.scaled(coefficients)
 
     s, _ = downdate_vectors(basis.r_inverse)
-    return Estimator(_deflated_term(columns, left, right, s, _with_probes(columns, z)))
+    return ColoredEstimator(_deflated_term(columns, left, right, s, _with_probes(columns, z)))
 
 
 def _deflated_term(
@@ -95,7 +95,7 @@ def _deflated_term(
     return term
 
 
-def of_symmetric_root(columns: Columns, full_products: Stack, num_colors: int) -> Estimator:
+def of_symmetric_root(columns: Columns, full_products: Stack, num_colors: int) -> ColoredEstimator:
     """The squared row norms of a symmetric root F of A, from Y = FΩ and `full_products` = AΩ.
 
     With Y = QR, the matrix FQ = AΩR⁻¹ costs no further product, and
@@ -145,7 +145,7 @@ def of_symmetric_root(columns: Columns, full_products: Stack, num_colors: int) -
         return trees.divide(trees.divide(scaled, scale), scale)
 
     noise = amplified_noise(columns, full_products, r_inverse) / scale / scale
-    return Estimator(
+    return ColoredEstimator(
         term, squares=True, amplified_noise=noise, is_biased=True, hidden_factor=_HIDDEN_FACTOR
     )
 

@@ -30,8 +30,8 @@ from jax import lax
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import quotient
 from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.probing.color_sums import ColorSums
 from jaxdiag._methods.probing.schedule import Grounds, Schedule
-from jaxdiag._methods.probing.terms import Sums
 from jaxdiag._statistics.pooling import COLORED_ROUNDING_UNITS
 from jaxdiag._statistics.summary import Flag, Summary, summarize
 
@@ -58,14 +58,14 @@ class SamplingErrors(NamedTuple):
     num_gaps: jax.Array
 
 
-def sampling_errors(sums: Sums, schedule: Schedule, squares: Flag) -> SamplingErrors:
+def sampling_errors(sums: ColorSums, schedule: Schedule, squares: Flag) -> SamplingErrors:
     model = _modeled_errors(sums, schedule, squares)
     factor, num_gaps = fit_to_gaps(model, sums, schedule)
     return SamplingErrors(factor * model, num_gaps)
 
 
 def with_shared_error(
-    errors: SamplingErrors, sums: Sums, schedule: Schedule, squares: Flag
+    errors: SamplingErrors, sums: ColorSums, schedule: Schedule, squares: Flag
 ) -> SamplingErrors:
     """Only plain squares need this. Deflation removes what they share, and g ⊙ Ag has none."""
     model = _modeled_errors(sums, schedule, squares)
@@ -73,7 +73,7 @@ def with_shared_error(
     return errors._replace(entries=errors.entries.map(jnp.maximum, least))
 
 
-def _modeled_errors(sums: Sums, schedule: Schedule, squares: Flag) -> Vector:
+def _modeled_errors(sums: ColorSums, schedule: Schedule, squares: Flag) -> Vector:
     """The standard errors if each product were one near entry's coupling, plus normal noise.
 
     Let the noise in an entry have the variance v for each of the C colors, and let it make up the
@@ -93,7 +93,7 @@ def _modeled_errors(sums: Sums, schedule: Schedule, squares: Flag) -> Vector:
     return hedged.map(jnp.sqrt) * sums.size
 
 
-def _noise_fraction(sums: Sums, count: int, squares: Flag) -> Vector:
+def _noise_fraction(sums: ColorSums, count: int, squares: Flag) -> Vector:
     """φ: the fraction of each entry's size that all colors contribute to alike.
 
     The fourth power of the mean fourth root of the sizes ignores the few large ones. Its ratio to
@@ -115,7 +115,7 @@ def _flatness_of_normal(power: int) -> float:
     return absolute_moment(power / 4) ** 4 / absolute_moment(power)
 
 
-def fit_to_gaps(model: Vector, sums: Sums, schedule: Schedule) -> tuple[jax.Array, jax.Array]:
+def fit_to_gaps(model: Vector, sums: ColorSums, schedule: Schedule) -> tuple[jax.Array, jax.Array]:
     """The factor by which a `model` of the errors fits the gaps, and their effective number.
 
     A gap is the difference of two independent terms, summed over r of the C colors. Every color is
@@ -133,7 +133,7 @@ def fit_to_gaps(model: Vector, sums: Sums, schedule: Schedule) -> tuple[jax.Arra
     return factor, num_gaps
 
 
-def _factor_from_trace(model: Vector, sums: Sums, schedule: Schedule) -> jax.Array:
+def _factor_from_trace(model: Vector, sums: ColorSums, schedule: Schedule) -> jax.Array:
     """The least factor at which the `model`'s errors can add up to that of the trace.
 
     The standard deviation of a sum is at most the sum of those of its parts. So this is small,
@@ -154,7 +154,11 @@ def _factor_from_trace(model: Vector, sums: Sums, schedule: Schedule) -> jax.Arr
 
 
 def summarize_round(
-    sums: Sums, sampling: SamplingErrors, inexactness: Vector, schedule: Schedule, squares: Flag
+    sums: ColorSums,
+    sampling: SamplingErrors,
+    inexactness: Vector,
+    schedule: Schedule,
+    squares: Flag,
 ) -> Summary:
     """The entries' summary, from their `sampling` errors and those of inexact products."""
     stderr = sampling.entries.map(jnp.hypot, inexactness)
@@ -189,7 +193,7 @@ def at_least_rounding(stderr: Vector, diag: Vector) -> Vector:
 
 
 def _with_unchecked_colors(
-    summary: Summary, sums: Sums, schedule: Schedule, has_few_gaps: jax.Array
+    summary: Summary, sums: ColorSums, schedule: Schedule, has_few_gaps: jax.Array
 ) -> Summary:
     """Allows for a few strongly coupled pairs among the colors that were not repeated.
 

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.probing.color_sums import ColorSums
 from jaxdiag._methods.probing.schedule import Schedule
-from jaxdiag._methods.probing.terms import Sums
 from jaxdiag._statistics import reductions
 from jaxdiag._statistics.summary import Summary
 from jaxdiag._tracing.program import Program
@@ -28,7 +28,7 @@ _LEAST_MODELED_WEIGHT = 0.02
 
 
 def summarize_reduction(
-    reduction: Program, entries: Summary, sums: Sums, schedule: Schedule, relative_error: float
+    reduction: Program, entries: Summary, sums: ColorSums, schedule: Schedule, relative_error: float
 ) -> Summary:
     """From the summary of the `entries`. `relative_error` is that of the products themselves."""
     assert sums.reduced is not None

@@ -2,7 +2,7 @@
 
 from jaxdiag._arrays import trees
 from jaxdiag._methods.probing.auto_colored import AutoColors, AutoRoot
-from jaxdiag._methods.probing.blended_rounds import Plan
+from jaxdiag._methods.probing.blended_rounds import RoundSizes
 from jaxdiag._methods.probing.colored import AutomaticColors
 from jaxdiag._methods.probing.schedule import Schedule
 from jaxdiag._methods.protocol import Algorithm, Request, round_size
@@ -16,7 +16,7 @@ def on_root(operator: Operator, factor: Factor, request: Request) -> Algorithm:
     (like,) = factor.product.argument_specs
     schedule = Schedule.within(round_size(request), like, operator.pattern)
     colorings = Colorings.of(operator.pattern, like, schedule.colors)
-    plan = Plan.of(schedule, trees.size(like), request)
+    plan = RoundSizes.of(schedule, trees.size(like), request)
     return AutoRoot(plan.large.size, colorings, plan, factor)
 
 
@@ -33,7 +33,7 @@ def on_matrix(
         is_whole_pattern=operator.parts.is_whole_pattern,
     )
     colorings = Colorings.of(pattern, like, schedule.colors)
-    plan = Plan.of(schedule, trees.size(like), request)
+    plan = RoundSizes.of(schedule, trees.size(like), request)
     return AutoColors(plan.large.size, colorings, plan, may_be_psd, uses_adjoint)
 
 

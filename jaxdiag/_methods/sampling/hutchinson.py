@@ -20,7 +20,7 @@ from jaxdiag._arrays.shapes import mismatch
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.protocol import Algorithm, Averaging, Request
-from jaxdiag._methods.sampling.normalized import Normalized
+from jaxdiag._methods.sampling.normalized import NormalizedHutchinson
 from jaxdiag._sampling import probes
 from jaxdiag._sampling.probes import Probes
 from jaxdiag._sampling.sampler import Sampler
@@ -85,7 +85,7 @@ class Hutchinson(Averaging):
 
     def prepare(self, operator: Operator, request: Request) -> tuple[Algorithm, Operator]:
         if self._is_normalized:
-            return Normalized(self, self.probes), operator.bare()
+            return NormalizedHutchinson(self, self.probes), operator.bare()
         return self, operator.bare()
 
     @property

@@ -91,7 +91,7 @@ class Regression(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Normalized(Averaging):
+class NormalizedHutchinson(Averaging):
     """What `Hutchinson(normalize=True)` runs, unless its probes are Rademacher."""
 
     # The user's `Hutchinson`, whose `product` applies its `scale`.

@@ -11,7 +11,7 @@ from jaxdiag._tracing import jaxprs
 from jaxdiag._tracing.evaluation import Step
 from jaxdiag._tracing.reading import custom_rules, hoisting
 from jaxdiag._tracing.reading.dataflow import Dataflow, moving_flags
-from jaxdiag._tracing.reading.plans import Axis, Plan, Unbatched, View
+from jaxdiag._tracing.reading.plans import Axis, ExamplePlan, Unbatched, View
 from jaxdiag._tracing.reading.scans import ByPosition, Iteration, Scan
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ class _BodyPlan(NamedTuple):
     """A plan for a body, with its inputs sorted by where they come from."""
 
     body: Dataflow
-    plan: Plan
+    plan: ExamplePlan
     argument_axes: Axes
     result_axes: Axes
     # Constants of the plan that must be computed for the whole batch, outside the body.

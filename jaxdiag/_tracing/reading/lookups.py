@@ -16,7 +16,7 @@ import numpy as np
 from jaxdiag._tracing.evaluation import Step
 from jaxdiag._tracing.reading import example_axes
 from jaxdiag._tracing.reading.dataflow import is_moving
-from jaxdiag._tracing.reading.plans import Plan, Unbatched, View, row_of
+from jaxdiag._tracing.reading.plans import ExamplePlan, Unbatched, View, row_of
 
 if TYPE_CHECKING:
     from jaxdiag._tracing.reading.unbatching import Unbatcher
@@ -152,7 +152,7 @@ def _replaced(numbers: Sequence[int], position: int, number: int) -> tuple[int, 
     return (*numbers[:position], number, *numbers[position + 1 :])
 
 
-def _plan_larger_batch(unbatcher: "Unbatcher", rows: View) -> Plan | None:
+def _plan_larger_batch(unbatcher: "Unbatcher", rows: View) -> ExamplePlan | None:
     """The plan for `rows`, if they are a model's results for a batch of their own.
 
     A table of weights is better left whole, and so is a value that the examples only share.
@@ -179,11 +179,11 @@ def _plan_larger_batch(unbatcher: "Unbatcher", rows: View) -> Plan | None:
     return plan
 
 
-def _whole_inputs(plan: Plan) -> list[View]:
+def _whole_inputs(plan: ExamplePlan) -> list[View]:
     return [View(view.slot, None) for view in (*plan.weights, *plan.constants)]
 
 
-def _compute_row(plan: Plan, arrays: Sequence[Any], number: jax.Array) -> jax.Array:
+def _compute_row(plan: ExamplePlan, arrays: Sequence[Any], number: jax.Array) -> jax.Array:
     """The plan's result for the example with this number, from `_whole_inputs`."""
     inputs = {}
     for view, array in zip((*plan.weights, *plan.constants), arrays, strict=True):

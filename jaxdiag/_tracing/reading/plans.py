@@ -41,7 +41,7 @@ class Unbatched(NamedTuple):
     reads_tables: bool = False
 
 
-class Plan(NamedTuple):
+class ExamplePlan(NamedTuple):
     """One example's steps, and the values that they read from the batch's program."""
 
     count: int  # type: ignore[assignment]
@@ -67,7 +67,7 @@ def _names(views: Iterable[View]) -> tuple[Any, ...]:
 class ExampleFunction:
     """A plan with the batch's constants, as a function of the weights and of one row of `rows`."""
 
-    def __init__(self, plan: Plan, values: Values) -> None:
+    def __init__(self, plan: ExamplePlan, values: Values) -> None:
         """`values` holds the constants, for the whole batch."""
         self._plan = plan
         self._shared = {view: values[view.slot] for view in plan.constants if not view.has_rows}

@@ -34,7 +34,7 @@ from jaxdiag._tracing.reading.dataflow import (
     moving_flags,
     moving_inputs,
 )
-from jaxdiag._tracing.reading.plans import Axis, Plan, Unbatched, View, views_of
+from jaxdiag._tracing.reading.plans import Axis, ExamplePlan, Unbatched, View, views_of
 from jaxdiag._tracing.reading.scans import Scan
 
 
@@ -68,7 +68,7 @@ class Unbatcher:
     # How many times over the examples have been picked from a larger batch.
     num_selections: int = 0
 
-    def plan(self, results: Sequence[View]) -> Plan:
+    def plan(self, results: Sequence[View]) -> ExamplePlan:
         steps = self.flow.steps_for([view.slot for view in results], self.given)
         drawn = self._drawn_for_the_batch(steps)
         requests = _Requests(self.moving)
@@ -91,9 +91,9 @@ class Unbatcher:
                 tables.update(slots_of(v.slot for v in unbatched.inputs if v.axis is None))
 
         weights, constants = requests.remaining()
-        return Plan(self.count, planned[::-1], weights, constants, list(results))
+        return ExamplePlan(self.count, planned[::-1], weights, constants, list(results))
 
-    def plan_alone(self, results: Sequence[View]) -> Plan:
+    def plan_alone(self, results: Sequence[View]) -> ExamplePlan:
         """The plan for a batch of one example: every moving step after `given`, as it is."""
         requests = _Requests(self.moving)
         requests.add(results, with_derivative=True)
@@ -105,7 +105,7 @@ class Unbatcher:
                 requests.remove(dict.fromkeys(step.outputs))
                 requests.add(planned[-1].inputs, with_derivative=True)
         weights, constants = requests.remaining()
-        return Plan(1, planned[::-1], weights, constants, list(results))
+        return ExamplePlan(1, planned[::-1], weights, constants, list(results))
 
     def for_body(self, body: Dataflow, moving_arguments: Sequence[bool]) -> "Unbatcher":
         """The same for the body of a scan or a call."""

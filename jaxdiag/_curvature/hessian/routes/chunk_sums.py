@@ -14,7 +14,7 @@ from jaxdiag._arrays import trees
 from jaxdiag._curvature.examples.sampling import Budget
 from jaxdiag._curvature.hessian.chain_rule import ChainRule
 from jaxdiag._curvature.hessian.entries import Entries, PerEntry, num_not_isolated
-from jaxdiag._curvature.hessian.routes.route import Curvature, Point, Report
+from jaxdiag._curvature.hessian.routes.route import Contribution, Point, Report
 from jaxdiag._curvature.hessian.terms import weighted_terms
 from jaxdiag._tracing.evaluation import Step, Values, read, slots_of
 from jaxdiag._tracing.program import trace
@@ -64,7 +64,7 @@ class ChunkSum(NamedTuple):
         weights = [position for position, flag in enumerate(flags) if flag]
         return cls(flow, terms, step, scan, weights, colors, of_body)
 
-    def curvature(self, point: Point, budget: Budget) -> Curvature:
+    def curvature(self, point: Point, budget: Budget) -> Contribution:
         reports: list[Report] = []
         exact, replicates = self._run_scan(point, budget, reports)
         slots = slots_of(self.step.inputs[position] for position in self.weights)
@@ -74,7 +74,7 @@ class ChunkSum(NamedTuple):
             replicates = jax.vmap(chain_rule.first_term)(replicates)
         where = f", in each of {self.scan.length:,} chunks"
         reports = [report._replace(route=report.route + where) for report in reports]
-        return Curvature(chain_rule.whole(exact, total), replicates, reports)
+        return Contribution(chain_rule.whole(exact, total), replicates, reports)
 
     def _run_scan(
         self, point: Point, budget: Budget, reports: list[Report]

@@ -24,7 +24,7 @@ from jaxdiag._curvature.examples.shards import Shards
 from jaxdiag._curvature.hessian.chain_rule import ChainRule
 from jaxdiag._curvature.hessian.groups import Group
 from jaxdiag._curvature.hessian.heads import model_outputs
-from jaxdiag._curvature.hessian.routes.route import Curvature, Point, Report
+from jaxdiag._curvature.hessian.routes.route import Contribution, Point, Report
 from jaxdiag._curvature.hessian.terms import pairing, weighted_terms
 from jaxdiag._curvature.independent_rows import Rows
 from jaxdiag._tracing import linearizing
@@ -41,7 +41,7 @@ class ExampleSum(NamedTuple):
     flow: Dataflow
     group: Group
 
-    def curvature(self, point: Point, budget: Budget) -> Curvature:
+    def curvature(self, point: Point, budget: Budget) -> Contribution:
         group = self.group
         weights = {view.slot: jnp.asarray(point.values[view.slot]) for view in group.plan.weights}
         # Two adjoints are multiplied before the layer's input scales them. With the loss's unit in
@@ -70,7 +70,7 @@ class ExampleSum(NamedTuple):
         count = group.plan.count
         route = f"a sum over {count:,} examples" if count > 1 else "a network on one input"
         report = Report(self.flow, group.terms, route, passes, is_exact=part.replicates is None)
-        return Curvature(exact, replicates, [report])
+        return Contribution(exact, replicates, [report])
 
     def _in_weights(self, weights: Values, point: Point, budget: Budget) -> tuple[Part, int]:
         """The diagonal in the plan's weights, and the passes that it takes."""

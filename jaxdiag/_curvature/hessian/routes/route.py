@@ -28,7 +28,7 @@ class Report(NamedTuple):
     is_exact: bool = True
 
 
-class Curvature(NamedTuple):
+class Contribution(NamedTuple):
     """A part of the diagonal, for those leaves that it has anything for."""
 
     exact: Values
@@ -37,8 +37,8 @@ class Curvature(NamedTuple):
     reports: list[Report]
 
 
-class Route(Protocol):
-    def curvature(self, point: Point, budget: Budget) -> Curvature: ...
+class TermRoute(Protocol):
+    def curvature(self, point: Point, budget: Budget) -> Contribution: ...
 
 
 class Unread(NamedTuple):

@@ -11,7 +11,7 @@ from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._curvature.examples.sampling import Budget
 from jaxdiag._curvature.hessian.entries import Entries
-from jaxdiag._curvature.hessian.routes.route import Curvature, Point, Report
+from jaxdiag._curvature.hessian.routes.route import Contribution, Point, Report
 from jaxdiag._curvature.hessian.terms import pairing
 from jaxdiag._sampling.loop import vmap
 from jaxdiag._tracing.evaluation import Step, Values, read
@@ -23,7 +23,7 @@ class ScalarFunctions(NamedTuple):
     entries: Entries
     steps: list[Step]
 
-    def curvature(self, point: Point, budget: Budget) -> Curvature:
+    def curvature(self, point: Point, budget: Budget) -> Contribution:
         flow, moving = self.entries.flow, self.entries.moving
         scalars = sorted({slot for step in self.steps for slot in moving_inputs(step, moving)})
         leaves = {x: jnp.asarray(point.values[x]) for x in self.entries.leaves_of(scalars)}
@@ -42,7 +42,7 @@ class ScalarFunctions(NamedTuple):
 
         outputs = [step.outputs[0] for step in self.steps]
         report = Report(flow, outputs, "a function of scalars", passes=len(scalars))
-        return Curvature(diagonal, {}, [report])
+        return Contribution(diagonal, {}, [report])
 
     def _weighted_steps(self, scalars: list[int], point: Point) -> Callable[[jax.Array], jax.Array]:
         """The function of s whose Hessian is M. Each step reads s, and not an earlier step."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxdiag._arrays import trees
 from jaxdiag._curvature.examples.sampling import Budget
-from jaxdiag._curvature.hessian.routes.route import Curvature, Point, Report
+from jaxdiag._curvature.hessian.routes.route import Contribution, Point, Report
 from jaxdiag._curvature.hessian.sparse.forward import Allowance, SparseCurvature
 from jaxdiag._curvature.hessian.terms import adjoints
 from jaxdiag._tracing.reading.dataflow import Dataflow
@@ -27,7 +27,7 @@ class SparseTerms(NamedTuple):
             return None
         return cls(flow, terms, leaves, sparse)
 
-    def curvature(self, point: Point, budget: Budget) -> Curvature:
+    def curvature(self, point: Point, budget: Budget) -> Contribution:
         flow, sparse = self.flow, self.sparse
         seeds = {term: point.cotangents[term] for term in self.terms}
         of_steps = adjoints(sparse.steps, list(sparse.adjoint_slots), point.values, seeds)
@@ -40,4 +40,4 @@ class SparseTerms(NamedTuple):
             for leaf, array in zip(slots, arrays, strict=True)
         }
         report = Report(flow, self.terms, "sparse in the parameters", sparse.passes)
-        return Curvature(diagonal, {}, [report])
+        return Contribution(diagonal, {}, [report])

@@ -18,7 +18,7 @@ from jaxdiag._tracing.reading.plans import View
 from jaxdiag._tracing.reading.unbatching import Unbatcher
 
 
-class Design(NamedTuple):
+class SparseLayer(NamedTuple):
     flow: Dataflow
     # The slot in which Z's curvature is to be given.
     given: int
@@ -28,7 +28,7 @@ class Design(NamedTuple):
     @classmethod
     def of(
         cls, entries: Entries, rows: View, count: int, leaves: Collection[int]
-    ) -> "Design | None":
+    ) -> "SparseLayer | None":
         """None unless `rows` is such a Z, for `count` examples."""
         flow = entries.flow
         if entries.is_followed(rows.slot) or flow.shape(rows.slot)[rows.axis] != count:  # type: ignore[index]

@@ -41,7 +41,7 @@ def plain_term(probe: PyTree, product: PyTree, squares: bool) -> Term:
     return Term(value=Vector(trees.conj_multiply(probe, product)), size=abs(y))
 
 
-class Estimator(NamedTuple):
+class ColoredEstimator(NamedTuple):
     """One way to turn a round's stored products into terms."""
 
     # From a probe's number.
@@ -58,7 +58,7 @@ class Estimator(NamedTuple):
 
 
 class ReducedSums(NamedTuple):
-    """The sums of `Sums` for a reduction of each term."""
+    """The sums of `ColorSums` for a reduction of each term."""
 
     # A stack, with the gap of each repeated color.
     gaps: Vector
@@ -67,8 +67,8 @@ class ReducedSums(NamedTuple):
     square_roots: Vector
 
 
-class Sums(NamedTuple):
-    """Sums over a round's probes. Only `diag` has a derivative."""
+class ColorSums(NamedTuple):
+    """ColorSums over a round's probes. Only `diag` has a derivative."""
 
     diag: Vector
     # Over the repeated colors: the first term minus the second.
@@ -83,7 +83,7 @@ class Sums(NamedTuple):
     @classmethod
     def of_probe(
         cls, schedule: Schedule, number: jax.Array, term: Term, reduction: Program | None
-    ) -> "Sums":
+    ) -> "ColorSums":
         """What the probe with this number adds to the sums."""
         is_first_of_two = number < schedule.repeats
         is_second_of_two = number >= schedule.colors
