@@ -33,15 +33,7 @@ def main() -> None:
         precision(shifts), like=shifts, psd=True, preconditioner=lambda r: r / (6 + shifts)
     )
 
-    estimate = jd.diag_to_tolerance(
-        covariance,
-        jax.random.key(0),
-        rtol=0.25,
-        per_entry=True,
-        max_matvecs=512,
-        method=jd.Auto(),
-        progress=True,
-    )
+    estimate = jd.diag_with_error(covariance, jax.random.key(0), 64, method=jd.Auto())
     deviations, (low, high) = np.sqrt(estimate.diag), np.sqrt(estimate.interval(0.05))
 
     points = tuple(rng.integers(side, size=(3, 20)))
@@ -49,7 +41,7 @@ def main() -> None:
     exact = np.sqrt([solve(covariance, point) for point in zip(*points, strict=True)])
     covered = np.sum((low[points] <= exact) & (exact <= high[points]))
     memory = peak_memory_gib()
-    print(f"{side**3:,} unknowns, {estimate.num_matvecs} products, converged: {estimate.converged}")
+    print(f"{side**3:,} unknowns, {estimate.num_matvecs} products")
     print(f"worst relative error {np.abs(deviations[points] / exact - 1).max():.3f} at 20 points")
     print(f"{covered} of them in their intervals; peak memory {memory:.1f} GiB")
 

@@ -14,7 +14,7 @@ from jaxdiag._methods.loss_terms import ByTerms
 from jaxdiag._methods.protocol import Request
 from jaxdiag._sampling import probes
 from jaxdiag._tracing.program import trace
-from jaxdiag._tracing.reading.sources import source_line
+from jaxdiag._tracing.reading.sources import operation_name, source_line
 from jaxdiag.operators._operator import Operator, as_operator
 
 _WIDTH = 96
@@ -22,6 +22,8 @@ _WIDTH = 96
 
 def explain(matvec_fn: Any, m: int | None = None, *, like: Any = None) -> str:
     """Says which route `Auto` takes to an operator's diagonal, and why. It takes no product.
+
+    With `m`, that is the route for `method=Auto()`. The default method is always Hutchinson's.
 
     For the Hessian of a loss, it lists each term with its source line, whether it is exact, and
     its cost in passes. A pass is about the work of one product. For a term that has to be probed,
@@ -74,7 +76,7 @@ def _exact_route(operator: Operator) -> list[str]:
 
 def _route_of_auto(operator: Operator, m: int) -> list[str]:
     route = choose_route(operator, Request(m))
-    paragraphs = [f"Auto, with m={m}, on a {_matrix(operator)}:", route.reason]
+    paragraphs = [f"With m={m} and method=jd.Auto(), on a {_matrix(operator)}:", route.reason]
     if operator.parts.loss is None or not _is_probed_or_by_terms(route, operator, m):
         return paragraphs
     hessian = LossHessian(operator.parts.loss)
@@ -99,7 +101,7 @@ def _terms(reports: Sequence[Report], unread: Sequence[Unread]) -> list[str]:
         where = _lines_of(report)
         items.append(f"- {where}: {report.route}. {result}, in {_passes(report.passes)}.")
     for piece in unread:
-        obstacle = f"`{piece.obstacle.name or piece.obstacle.eqn.primitive.name}`"
+        obstacle = f"`{operation_name(piece.obstacle)}`"
         line = source_line(piece.flow.code, piece.obstacle)
         if line:
             obstacle += f" at {line}"

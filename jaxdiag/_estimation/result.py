@@ -20,7 +20,7 @@ class Estimate(NamedTuple):
         diag: The diagonal.
         stderr: Each entry's standard error, in the same structure.
         error: The estimated root-mean-square of the error's 2-norm.
-        num_matvecs: The products spent.
+        num_matvecs: The products spent, or `m` if the operator was factorized and needed none.
         converged: False if a tolerance was missed or the result is not finite.
 
     The other fields serve `bound`, `interval` and `merge`.

@@ -20,7 +20,7 @@ from jaxdiag._statistics.summary import Summary
 # A Rademacher sum has tails up to about three times as heavy as the normal curve's.
 _TAIL_MARGIN = 3
 # With colors: what the other entries' spreads are worth to one entry, in degrees of freedom. The
-# coverage table of `docs/benchmarks.md` checks it.
+# coverage table of `docs/benchmarks/matrices.md` checks it.
 _BORROWED_DOF = 3.0
 # With so many degrees of freedom, Student's t is the normal curve in float32. Wallace's bound
 # would give ∞·0 for infinitely many.

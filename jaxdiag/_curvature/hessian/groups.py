@@ -1,4 +1,8 @@
-"""Reads terms as sums over examples, in the way that isolates the most entries."""
+"""Reads terms as sums over examples, in the way that isolates the most entries.
+
+An example is any slice of a term that is independent of the other slices. It is usually a row of
+the data, but may be a column of the weights if the rows interact.
+"""
 
 import collections
 import math
@@ -33,7 +37,8 @@ class Group(NamedTuple):
     """Terms that are sums over the same examples. They are the plan's results."""
 
     plan: ExamplePlan
-    # The group gives the curvature of the isolated entries alone.
+    # `Entries.colors` of the plan's weights. The group gives the curvature of the entries that have
+    # a color, and not of those that are `NOT_ISOLATED`. Each color costs the chain rule one pass.
     colors: PerEntry
     # Those of the plan's weights that are a sparse matrix's product with followed values.
     designs: dict[int, SparseLayer]

@@ -7,8 +7,8 @@ deflation amplifies from inexact products, so a steep spectrum falls back on the
 the entries where it must.
 
 The blend's own standard error is found like any other. Its model is Σₖ wₖ σₖ, which is scaled to
-fit its gaps, the same blend of the estimates' gaps. In an entry where the estimates lie farther
-apart than that, their spread Σₖ wₖ |dₖ − d| takes its place. An allowance for bias is then added.
+fit its gaps, the same blend of the estimates' gaps. An entry takes the largest of that fit, of
+maxₖ wₖ σₖ, and of the estimates' spread Σₖ wₖ |dₖ − d|. An allowance for bias is then added.
 """
 
 import functools
@@ -93,7 +93,7 @@ class Blend:
         all_sampling = _sampling_errors_of_each(estimators, all_sums, schedule)
         self._candidates = []
         for estimator, sums, sampling in zip(estimators, all_sums, all_sampling, strict=True):
-            noise = self._noise(estimator, plain_size=all_sums[0].size)
+            noise = self._noise(estimator, plain_magnitude=all_sums[0].magnitude)
             self._candidates.append(_Candidate(estimator, sums, sampling, noise))
         errors = [x.sampling.entries.map(jnp.hypot, x.noise) for x in self._candidates]
         self._weights = _weights(lax.stop_gradient(errors))
@@ -146,23 +146,23 @@ class Blend:
         term = estimator.term(number)
         if self._scaling is None:
             return term
-        value, size = self._scaling * term.value, self._scaling * term.size
+        value, magnitude = self._scaling * term.value, self._scaling * term.magnitude
         if term.low_rank is None:
-            return Term(value, size)
-        return Term(value, size, self._scaling * term.low_rank)
+            return Term(value, magnitude)
+        return Term(value, magnitude, self._scaling * term.low_rank)
 
-    def _noise(self, estimator: ColoredEstimator, plain_size: Vector) -> Vector:
+    def _noise(self, estimator: ColoredEstimator, plain_magnitude: Vector) -> Vector:
         if estimator.amplified_noise is None:
-            noise = Vector(trees.zeros(plain_size.tree))
+            noise = Vector(trees.zeros(plain_magnitude.tree))
         else:
-            noise = self._spread(estimator.amplified_noise, plain_size)
+            noise = self._spread(estimator.amplified_noise, plain_magnitude)
         return noise.map(lambda error: jnp.where(estimator.is_valid, error, jnp.inf))
 
-    def _spread(self, noise: jax.Array, plain_size: Vector) -> Vector:
+    def _spread(self, noise: jax.Array, plain_magnitude: Vector) -> Vector:
         """Shares the `noise` of a mean entry among all, as the norms of the root's rows are."""
         if self._scaling is not None:
-            plain_size = plain_size * self._scaling.map(trees.reciprocal)
-        row_norms = plain_size.map(jnp.sqrt)
+            plain_magnitude = plain_magnitude * self._scaling.map(trees.reciprocal)
+        row_norms = plain_magnitude.map(jnp.sqrt)
         mean_norm = trees.total(row_norms) / trees.size(row_norms)
         errors = _NOISE_COUNTED * noise * (row_norms * trees.reciprocal(mean_norm))
         if self._scaling is not None:
@@ -181,7 +181,7 @@ class Blend:
         blended = plain.sums._replace(
             diag=diag.map(keep_nonnegative, plain.sums.diag),
             gap=_mix(self._weights, (x.gap for x in all_sums)),
-            size=_mix(self._weights, (x.size for x in all_sums)),
+            magnitude=_mix(self._weights, (x.magnitude for x in all_sums)),
         )
         if blended.reduced is None:
             return blended
@@ -227,7 +227,7 @@ class Blend:
     def _summarize(self, sums: ColorSums, sampling: SamplingErrors, noise: Vector) -> Summary:
         schedule, is_nonnegative = self._schedule, self._candidates[0].estimator.squares
         # The relative error is a loose bound that all estimates share, so the weights ignore it.
-        inexactness = noise + self._relative_error * sums.size
+        inexactness = noise + self._relative_error * sums.magnitude
         summary = error_bars.summarize_round(sums, sampling, inexactness, schedule, is_nonnegative)
         summary = summary._replace(num_matvecs=jnp.int32(schedule.size + self._extra_products))
         if self._reduction is None:

@@ -28,7 +28,7 @@ class Term(NamedTuple):
     value: Vector
     # |Ag| or |Fg|², for what is left of A or F after any deflation. It has the units of `value`,
     # and shows how strongly each entry is coupled to the probe's color.
-    size: Vector
+    magnitude: Vector
     # A share of a low-rank part's diagonal. Unlike `value`, a repeated color does not halve it.
     low_rank: Vector | None = None
 
@@ -37,8 +37,8 @@ def plain_term(probe: PyTree, product: PyTree, squares: bool) -> Term:
     """g ⊙ y for the product y = Ag, or with `squares`, |y|² for y = Fg."""
     y = Vector(product)
     if squares:
-        return Term(value=y.abs_squared(), size=y.abs_squared())
-    return Term(value=Vector(trees.conj_multiply(probe, product)), size=abs(y))
+        return Term(value=y.abs_squared(), magnitude=y.abs_squared())
+    return Term(value=Vector(trees.conj_multiply(probe, product)), magnitude=abs(y))
 
 
 class ColoredEstimator(NamedTuple):
@@ -46,7 +46,7 @@ class ColoredEstimator(NamedTuple):
 
     # From a probe's number.
     term: Callable[[jax.Array], Term]
-    # Whether the sizes are squares |Fg|², rather than magnitudes |Ag|.
+    # Whether a term's magnitude is |Fg|², with a root F, rather than |Ag|.
     squares: Flag = False
     # Whether the products passed the checks that it rests on. If not, its terms may be NaN.
     is_valid: Flag = True
@@ -63,18 +63,19 @@ class ReducedSums(NamedTuple):
     # A stack, with the gap of each repeated color.
     gaps: Vector
     # The magnitudes of the reduced terms, and their square roots.
-    size: Vector
+    magnitude: Vector
     square_roots: Vector
 
 
 class ColorSums(NamedTuple):
-    """ColorSums over a round's probes. Only `diag` has a derivative."""
+    """Sums over a round's probes. Only `diag` has a derivative."""
 
     diag: Vector
     # Over the repeated colors: the first term minus the second.
     gap: Vector
-    size: Vector
-    # Those of the sizes. They give weight to the many small sizes, which distant colors have.
+    # Each entry's total of `Term.magnitude`.
+    magnitude: Vector
+    # The total of their fourth roots, which gives weight to the many small ones of distant colors.
     fourth_roots: Vector
     # For each probe, the sum of its term over all entries.
     probe_totals: jax.Array
@@ -94,7 +95,7 @@ class ColorSums(NamedTuple):
         if term.low_rank is not None:
             diag = diag + term.low_rank
 
-        value, size = lax.stop_gradient((term.value, term.size))
+        value, magnitude = lax.stop_gradient((term.value, term.magnitude))
         reduced = None
         if reduction is not None:
             reduced_value = reductions.apply(reduction, value.tree)
@@ -107,8 +108,8 @@ class ColorSums(NamedTuple):
         return cls(
             diag=diag,
             gap=sign * value,
-            size=weight * size,
-            fourth_roots=weight * size.map(jnp.sqrt).map(jnp.sqrt),
+            magnitude=weight * magnitude,
+            fourth_roots=weight * magnitude.map(jnp.sqrt).map(jnp.sqrt),
             probe_totals=jnp.where(jnp.arange(schedule.size) == number, trees.total(value), 0),
             reduced=reduced,
         )

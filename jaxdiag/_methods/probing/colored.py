@@ -186,7 +186,7 @@ class AutomaticColors(Rounds):
         sampling = error_bars.sampling_errors(sums, schedule, self.squares)
         if self.squares:
             sampling = error_bars.with_shared_error(sampling, sums, schedule, self.squares)
-        inexactness = self.relative_error * sums.size
+        inexactness = self.relative_error * sums.magnitude
         summary = error_bars.summarize_round(sums, sampling, inexactness, schedule, self.squares)
         if reduction is None:
             return summary

@@ -12,7 +12,10 @@ it, so it is found in three steps:
    error of the trace demands.
 
 `summarize_round` adds the errors that do not come from sampling, and says how far the result can be
-trusted. Probing is due to Tang and Saad (2012), and this error estimate is jaxdiag's own.
+trusted. The error bars of every automatic coloring pass through it. So do those of `Auto`, which
+first fits its blend to the gaps again in `blending.py`.
+
+Probing is due to Tang and Saad (2012), and this error estimate is jaxdiag's own.
 `docs/error-bars.md` gives its measured coverage, also on matrices that set none of its constants.
 
 Only ratios are squared here, so the matrix may be in any units.
@@ -67,7 +70,10 @@ def sampling_errors(sums: ColorSums, schedule: Schedule, squares: Flag) -> Sampl
 def with_shared_error(
     errors: SamplingErrors, sums: ColorSums, schedule: Schedule, squares: Flag
 ) -> SamplingErrors:
-    """Only plain squares need this. Deflation removes what they share, and g ⊙ Ag has none."""
+    """Only plain squares need this. Deflation removes what they share, and g ⊙ Ag has none.
+
+    Where a root fails its check while running, g ⊙ Ag keeps this floor, which can only widen it.
+    """
     model = _modeled_errors(sums, schedule, squares)
     least = _factor_from_trace(model, sums, schedule) * model
     return errors._replace(entries=errors.entries.map(jnp.maximum, least))
@@ -77,7 +83,7 @@ def _modeled_errors(sums: ColorSums, schedule: Schedule, squares: Flag) -> Vecto
     """The standard errors if each product were one near entry's coupling, plus normal noise.
 
     Let the noise in an entry have the variance v for each of the C colors, and let it make up the
-    fraction φ of the entry's size S.
+    fraction φ of the entry's magnitude S.
 
     - In g ⊙ Ag the error is the noise of the entry's own color. The mean magnitude of the noise is
       √(2v/π) = φS/C, so v = (π/2) (φS/C)².
@@ -90,17 +96,18 @@ def _modeled_errors(sums: ColorSums, schedule: Schedule, squares: Flag) -> Vecto
     of_squares = 2 * phi * (2 - phi) / count
     relative_variances = trees.select(squares, of_squares, of_products)
     hedged = (1 - _EVEN_FRACTION) * relative_variances + _EVEN_FRACTION * _mean(relative_variances)
-    return hedged.map(jnp.sqrt) * sums.size
+    return hedged.map(jnp.sqrt) * sums.magnitude
 
 
 def _noise_fraction(sums: ColorSums, count: int, squares: Flag) -> Vector:
-    """φ: the fraction of each entry's size that all colors contribute to alike.
+    """φ: the fraction of each entry's magnitude that all colors contribute to alike.
 
-    The fourth power of the mean fourth root of the sizes ignores the few large ones. Its ratio to
-    their mean is a known constant if they are all normal noise, and far less if a few stand out.
+    The fourth power of the mean fourth root of the magnitudes ignores the few large ones. Its
+    ratio to their mean is a known constant if all are normal noise, and far less if a few stand
+    out.
     """
     mean_root = sums.fourth_roots / count
-    root_of_mean = (sums.size / count).map(jnp.sqrt).map(jnp.sqrt)
+    root_of_mean = (sums.magnitude / count).map(jnp.sqrt).map(jnp.sqrt)
     flatness = mean_root.map(quotient, root_of_mean) ** 4
     flatness_of_noise = jnp.where(squares, _flatness_of_normal(2), _flatness_of_normal(1))
     return (flatness / flatness_of_noise).map(lambda phi: jnp.minimum(phi, 1))
@@ -122,12 +129,12 @@ def fit_to_gaps(model: Vector, sums: ColorSums, schedule: Schedule) -> tuple[jax
     equally likely to be among those, so its mean square is 2r/C times the entry's variance.
     """
 
-    def in_units_of_model(gap: jax.Array, size: jax.Array, error: jax.Array) -> jax.Array:
+    def in_units_of_model(gap: jax.Array, magnitude: jax.Array, error: jax.Array) -> jax.Array:
         # A gap that rounding explains is no evidence of how the colors work.
-        is_rounding = gap <= COLORED_ROUNDING_UNITS * trees.eps(gap) * size
+        is_rounding = gap <= COLORED_ROUNDING_UNITS * trees.eps(gap) * magnitude
         return jnp.where(is_rounding | (error == 0), 0, quotient(gap, error))
 
-    squared_gaps = abs(sums.gap).map(in_units_of_model, sums.size, model) ** 2
+    squared_gaps = abs(sums.gap).map(in_units_of_model, sums.magnitude, model) ** 2
     factor = jnp.sqrt(_mean(squared_gaps) * schedule.colors_for_each_repeat / 2)
     num_gaps = quotient(trees.total(squared_gaps) ** 2, trees.total(squared_gaps**2))
     return factor, num_gaps
@@ -203,9 +210,9 @@ def _with_unchecked_colors(
     if schedule.grounds is Grounds.PROOF:
         return summary
 
-    # So many entries may have escaped the repeats, each with an error of a mean entry's size.
+    # So many entries may have escaped the repeats, each with an error of a mean entry's magnitude.
     num_unseen = _FEW_GAPS * schedule.colors_for_each_repeat
-    unseen_error = jnp.where(has_few_gaps, math.sqrt(num_unseen) * _mean(sums.size), 0)
+    unseen_error = jnp.where(has_few_gaps, math.sqrt(num_unseen) * _mean(sums.magnitude), 0)
 
     is_feared = has_few_gaps | (schedule.grounds is Grounds.GUESS)
     # A pair keeps one color unless the round splits that.

@@ -32,7 +32,7 @@ def summarize_reduction(
 ) -> Summary:
     """From the summary of the `entries`. `relative_error` is that of the products themselves."""
     assert sums.reduced is not None
-    gaps, size, square_roots = sums.reduced
+    gaps, magnitude, square_roots = sums.reduced
 
     # With the variance V for each color, the r gaps' squares add up to 2rV. The estimate has the
     # variance (C − r/2) V, since each repeated color gives the mean of two terms.
@@ -40,15 +40,15 @@ def summarize_reduction(
     measured = scale * Vector(reductions.lengths(gaps.tree))
     modeled = Vector(reductions.if_independent(reduction, entries.stderr))
 
-    # (Σ√s)² / Σs is the number of colors with equal sizes s, if the others have none.
-    involved = (square_roots**2).map(trees.quotient, size) / schedule.colors
+    # (Σ√s)² / Σs is the number of colors with equal magnitudes s, if the others have none.
+    involved = (square_roots**2).map(trees.quotient, magnitude) / schedule.colors
     involved = involved.map(lambda fraction: fraction.clip(0, 1 - _LEAST_MODELED_WEIGHT))
     # The weights of the two variances add up to more than 1, because the model omits correlations.
     # The root was set by the test of the error bars of sums.
     sampling = (involved**0.25 * measured).map(jnp.hypot, (1 - involved) ** 0.5 * modeled)
 
     # The products' own error has one sign in all entries, so it adds up as they do.
-    inexactness = relative_error * abs(Vector(reductions.apply(reduction, sums.size.tree)))
+    inexactness = relative_error * abs(Vector(reductions.apply(reduction, sums.magnitude.tree)))
     stderr = sampling.map(jnp.hypot, inexactness)
     entries = entries._replace(variance_dof=jnp.float32(schedule.repeats))
     return reductions.of_entries(reduction, entries, stderr.tree)

@@ -154,7 +154,10 @@ def _color_counts(m: int, num_entries: int, even: bool) -> list[int]:
 
 
 def _best_for_hidden_grids(counts: list[int], like: PyTree, m: int) -> int:
-    """A vector may be a flattened grid. A few colors are given up to keep its neighbors apart."""
+    """A vector may be a flattened grid, so colors are given up to keep its neighbors apart.
+
+    That is usually a few. For some lengths it is as many as half, and they become repeats.
+    """
     lengths = [leaf.size for leaf in jax.tree.leaves(like) if leaf.ndim == 1]
 
     def cost(count: int) -> float:

@@ -30,7 +30,7 @@ from jaxdiag._tracing.program import Program
 
 # The error of a deflated estimate lies along few directions, so its norm has few degrees of freedom
 # even if many entries have similar variances. This is the cap when as much variance is hidden as is
-# seen. It is not derived: the coverage table of `docs/benchmarks.md` checks it.
+# seen. It is not derived: the coverage table of `docs/benchmarks/matrices.md` checks it.
 _MOST_ERROR_DOF = 16.0
 # In eps. An entry has been through a factorization and three matrix products. This is an allowance,
 # not a bound.

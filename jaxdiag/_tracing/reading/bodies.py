@@ -167,7 +167,8 @@ def unbatch_scan(
 def _plan_whole_body(unbatcher: "Unbatcher", positions: Sequence[int]) -> _BodyPlan | None:
     """The body as it is, for an iteration that is one example, as in `lax.map`."""
     body = unbatcher.flow
-    everything = unbatcher.for_rule(body, [True] * len(body.arguments), unbatcher.rule_depth)
+    # That scope takes in every step, and hoists nothing.
+    everything = unbatcher.for_custom_jvp(body, [True] * len(body.arguments), unbatcher.rule_depth)
     return _plan_body(everything, dict.fromkeys(positions))
 
 
@@ -201,7 +202,9 @@ def unbatch_custom_jvp(
     if not all(map(unbatcher.flow.is_real, step.outputs)):
         return None
     result_axes, flags = _by_position(step, axes), moving_flags(step, unbatcher.moving)
-    function = _plan_body(unbatcher.for_rule(unbatcher.flow.body(step), flags, 0), result_axes)
+    function = _plan_body(
+        unbatcher.for_custom_jvp(unbatcher.flow.body(step), flags, 0), result_axes
+    )
     if function is None:
         return None
     input_axes = dict(function.argument_axes)
@@ -249,7 +252,7 @@ def _plan_rule(
     rule = Dataflow(custom_rules.jvp_of(step.eqn, perturbed))
     flags = [i in perturbed for i in range(len(step.inputs))] + [True] * len(perturbed)
     tangent_axes = {len(step.outputs) + i: axis for i, axis in result_axes.items()}
-    inner = unbatcher.for_rule(rule, flags, unbatcher.rule_depth - 1)
+    inner = unbatcher.for_custom_jvp(rule, flags, unbatcher.rule_depth - 1)
     return _plan_body(inner, result_axes | tangent_axes)
 
 

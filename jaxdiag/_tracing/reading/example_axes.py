@@ -5,7 +5,8 @@ holds them, and gives the parameters for a batch of one. It returns None if the 
 examples, as does every primitive without a rule. So a program that the rules carry through is
 proven to treat each example alone.
 
-An axis may hold several consecutive entries for each example, as after `x.reshape(-1, width)`.
+The examples' axis stays, with its length divided by their number, so a parameter that names an axis
+never changes. It may hold several entries for each example, as after `x.reshape(-1, width)`.
 """
 
 import math

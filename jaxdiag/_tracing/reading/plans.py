@@ -46,7 +46,8 @@ class ExamplePlan(NamedTuple):
 
     count: int  # type: ignore[assignment]
     steps: list[Unbatched]
-    # The inputs in which the results have a derivative, and the others.
+    # The inputs in which the results have a derivative, and the others. A weight need not be a
+    # parameter: it is an activation wherever the walk ended at a step that mixes the examples.
     weights: list[View]
     constants: list[View]
     results: list[View]

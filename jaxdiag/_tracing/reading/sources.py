@@ -1,4 +1,4 @@
-"""The line of the user's code that a step of a program came from."""
+"""How to name a step of a program to the user: its operation, and the line that it came from."""
 
 import os
 import sysconfig
@@ -9,6 +9,10 @@ from jaxdiag._tracing.evaluation import Step
 from jaxdiag._tracing.program import Code
 
 _OUR_FOLDER = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+
+
+def operation_name(step: Step) -> str:
+    return step.name or step.eqn.primitive.name
 
 
 def source_line(code: Code, step: Step) -> str:

@@ -3,7 +3,8 @@
 The walk goes backward from the results. Each value is asked for with the axis that holds the
 examples, and the step that makes it says how it acts on one example, and so what it asks of its
 own inputs. A step that mixes the examples has no answer. The walk ends there, and the value
-becomes an input of the plan. So whatever lies inside a plan is proven to keep the examples apart.
+becomes an input of the plan. So there is always a plan, and the steps inside it are proven to keep
+the examples apart. Whether it reaches back to the parameters is for the caller to check.
 
 The inputs with no derivative, such as data, dropout masks and statistics under `stop_gradient`,
 are computed for the whole batch, and each example takes its own row. Nothing is traced again at
@@ -46,7 +47,7 @@ class Scope(enum.Enum):
     # The body of a scan or a call. What is left is stacked over iterations, so must be little.
     BODY = enum.auto()
     # A custom derivative's function or rule, outside which nothing can be computed.
-    RULE = enum.auto()
+    CUSTOM_JVP = enum.auto()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,6 +74,8 @@ class Unbatcher:
         drawn = self._drawn_for_the_batch(steps)
         requests = _Requests(self.moving)
         requests.add(results, with_derivative=True)
+        # The shared inputs of products and lookups, and what those are reshaped from. Steps that
+        # compute a table stay outside the plan, so that its per-example gradient has a shortcut.
         tables: set[int] = set()
         planned: list[Unbatched] = []
 
@@ -110,17 +113,19 @@ class Unbatcher:
     def for_body(self, body: Dataflow, moving_arguments: Sequence[bool]) -> "Unbatcher":
         """The same for the body of a scan or a call."""
         moving = body.moving(body.arguments_where(moving_arguments))
-        scope = Scope.RULE if self.scope is Scope.RULE else Scope.BODY
+        scope = Scope.CUSTOM_JVP if self.scope is Scope.CUSTOM_JVP else Scope.BODY
         return Unbatcher(body, self.count, moving, moving, scope=scope, rule_depth=self.rule_depth)
 
-    def for_rule(self, body: Dataflow, moving_arguments: Sequence[bool], depth: int) -> "Unbatcher":
+    def for_custom_jvp(
+        self, body: Dataflow, moving_arguments: Sequence[bool], depth: int
+    ) -> "Unbatcher":
         """The same for a `custom_jvp`, whose own rules are then proven `depth` levels deep."""
         moving = body.moving(body.arguments_where(moving_arguments))
-        return Unbatcher(body, self.count, moving, moving, scope=Scope.RULE, rule_depth=depth)
+        return Unbatcher(body, self.count, moving, moving, scope=Scope.CUSTOM_JVP, rule_depth=depth)
 
     @property
     def may_hoist(self) -> bool:
-        return self.scope is not Scope.RULE
+        return self.scope is not Scope.CUSTOM_JVP
 
     def _answer(
         self, step: Step, axes: dict[int, Axis], with_derivative: bool, is_table: bool
@@ -138,7 +143,7 @@ class Unbatcher:
 
     def _may_repeat(self, step: Step, with_derivative: bool, is_table: bool) -> bool:
         """Whether each example should run a step whose outputs all of them share."""
-        if self.scope is Scope.RULE:
+        if self.scope is Scope.CUSTOM_JVP:
             return True
         if self.scope is Scope.BODY:
             is_cheap = step.name in primitives.ENTRYWISE | primitives.REARRANGEMENTS | {"iota"}
