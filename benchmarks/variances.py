@@ -126,7 +126,9 @@ def large_field(*, side: int = 100, budget: int = 20) -> None:
     shifts, keys = jnp.asarray(fields.grid_shifts((side, side, side))), errors.keys(3)
 
     def ours(method: Any, shifts: jax.Array, key: jax.Array) -> jax.Array:
-        covariance = jd.operators.inverse(fields.grid_product(shifts), like=shifts, psd=True)
+        covariance = jd.operators.inverse(
+            fields.grid_product(shifts), like=shifts, psd=True, solver="cg"
+        )
         return jd.diag_estimate(covariance, key, budget, method=method)
 
     def matfree(shifts: jax.Array, key: jax.Array) -> jax.Array:
@@ -160,7 +162,7 @@ def large_field(*, side: int = 100, budget: int = 20) -> None:
 def print_coloring_time(shifts: np.ndarray, signs: jax.Array) -> None:
     matrix = fields.grid_matrix(shifts)
     _, coloring = timing.timed(lambda: jd.coloring(matrix, num_colors=64))
-    covariance = jd.operators.inverse(matrix, psd=True)
+    covariance = jd.operators.inverse(matrix, psd=True, solver="cg")
     _, one_solve = timing.timed_after_compiling(lambda a, b: a(b), covariance, signs)
     print(f"\n64 colors: {coloring:.0f} s, or {coloring / one_solve:.0f} solves")
 
@@ -185,10 +187,10 @@ def grid_variances(way: str, shape: tuple[int, ...]) -> tuple[np.ndarray, float,
 
     def by_auto() -> np.ndarray:
         if way == "stored":
-            covariance = jd.operators.inverse(matrix, psd=True)
+            covariance = jd.operators.inverse(matrix, psd=True, solver="cg")
         else:
             product = fields.grid_product(jnp.asarray(shifts))
-            covariance = jd.operators.inverse(product, like=shape, psd=True)
+            covariance = jd.operators.inverse(product, like=shape, psd=True, solver="cg")
         return np.ravel(jd.diag_estimate(covariance, jax.random.key(0), M, method=jd.Auto()))
 
     variances, seconds = timing.timed(by_sparsax if way == "sparsax" else by_auto)

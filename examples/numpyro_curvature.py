@@ -1,10 +1,11 @@
-"""The curvature of a NumPyro model's log density at its mode, beside the exact diagonal.
+"""A NumPyro model's variances at its mode, as the inverse mass matrix of NUTS.
 
-One over the root of an entry is that parameter's standard deviation with the others held fixed. It
-is the scale of a mean-field approximation, and a first mass matrix for Hamiltonian Monte Carlo.
+One over an entry of the Hessian's diagonal is a variance with the other parameters held fixed. The
+diagonal of its inverse holds the marginal variances, which give a sampler its scales.
 """
 
 import argparse
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,14 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import optax
+from jax.flatten_util import ravel_pytree
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS
 from numpyro.infer.util import initialize_model
 
 import jaxdiag as jd
 
-M = 32
+M = 64
 
 
 def model(site: jax.Array, x: jax.Array, counts: jax.Array, num_sites: int) -> None:
@@ -33,9 +37,20 @@ def model(site: jax.Array, x: jax.Array, counts: jax.Array, num_sites: int) -> N
 def simulate(num_sites: int) -> tuple[jax.Array, ...]:
     rng, rows = np.random.default_rng(0), 20 * num_sites
     site = rng.integers(num_sites, size=rows)
-    x = np.c_[np.ones(rows), rng.normal(size=(rows, 2))]
-    counts = rng.poisson(np.exp(x @ [1, 0.5, -0.3] + 0.5 * rng.normal(size=num_sites)[site]))
+    x = np.c_[np.ones(rows), rng.normal(size=(rows, 2)) * [1, 20]]
+    counts = rng.poisson(np.exp(x @ [1, 0.5, -0.015] + 0.5 * rng.normal(size=num_sites)[site]))
     return jnp.asarray(site), jnp.asarray(x), jnp.asarray(counts)
+
+
+def efficiency(potential: Callable, mode: dict, variances: dict, key: jax.Array) -> float:
+    """The worst parameter's effective samples for 1,000 gradients. Only the step size adapts."""
+    inverse_mass, _ = ravel_pytree(variances)
+    kernel = NUTS(potential_fn=potential, inverse_mass_matrix=inverse_mass, adapt_mass_matrix=False)
+    sampler = MCMC(kernel, num_warmup=100, num_samples=500, progress_bar=False)
+    sampler.run(key, init_params=mode, extra_fields=("num_steps",))
+    samples = sampler.get_samples(group_by_chain=True).values()
+    least = min(np.min(effective_sample_size(np.asarray(x))) for x in samples)
+    return 1000 * least / sampler.get_extra_fields()["num_steps"].sum()
 
 
 def main() -> None:
@@ -56,16 +71,17 @@ def main() -> None:
 
     (mode, _), _ = jax.lax.scan(step, (start, optimizer.init(start)), length=300)
 
-    found = jd.hessian_diag(potential, M, method=jd.Auto())(key, mode)
-    plain = jd.hessian_diag(potential, M)(key, mode)
-    exact = jd.diag_exact(jd.operators.hessian(potential, mode))
-
-    print(f"{optax.tree.size(mode)} parameters, m = {M}. The first entry of each group:")
-    print(f"{'':>8} {'Auto':>10} {'Hutchinson':>10} {'exact':>10}")
+    marginal = jd.inverse_hessian_diag(potential, M)(key, mode)
+    conditional = jax.tree.map(jnp.reciprocal, jd.hessian_diag(potential)(mode))
+    print(f"{optax.tree.size(mode)} parameters. The first standard deviation of each group:")
     for name in mode:
-        print(f"{name:>8}", *(f"{np.ravel(d[name])[0]:10.2f}" for d in (found, plain, exact)))
-    worst = max(np.max(abs(found[name] / exact[name] - 1)) for name in mode)
-    print(f"Auto's worst relative error {worst:.1e}")
+        first, second = (np.ravel(v[name])[0] ** 0.5 for v in (marginal, conditional))
+        print(f"{name:>8} {first:.4f}, or {second:.4f} with the others held fixed")
+
+    unit = optax.tree.ones_like(mode)
+    for name, variances in {"marginal": marginal, "unit": unit}.items():
+        rate = efficiency(potential, mode, variances, key)
+        print(f"NUTS with {name} variances: {rate:.1f} effective samples for 1,000 gradients")
 
 
 if __name__ == "__main__":

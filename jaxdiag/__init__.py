@@ -36,6 +36,7 @@ from jaxdiag._transforms.networks import (
     model_hessian_diag,
     output_variance,
 )
+from jaxdiag._transforms.variances import inverse_hessian_diag
 
 __version__ = "0.4.0"
 
@@ -63,6 +64,7 @@ __all__ = [
     "ggn_diag",
     "gram_diag",
     "hessian_diag",
+    "inverse_hessian_diag",
     "jacobian_diag",
     "leverage",
     "losses",

@@ -23,7 +23,7 @@ class Case(NamedTuple):
 
 
 def of_inverse(name: str, matrix: Any, make: Any = None, x64: bool = False) -> Case:
-    make = make or (lambda: inverse(matrix, psd=True))
+    make = make or (lambda: inverse(matrix, psd=True, solver="cg"))
     return Case(f"inverse of {name}", make, lambda: np.diag(np.linalg.inv(matrix.toarray())), x64)
 
 
@@ -60,7 +60,7 @@ def cases(paths: Sequence[str]) -> Iterator[Case]:
     yield of_inverse(
         "a 15³ grid",
         fields.grid_matrix(shifts),
-        lambda: inverse(product, like=shifts.shape, psd=True),
+        lambda: inverse(product, like=shifts.shape, psd=True, solver="cg"),
     )
     shift = scipy.sparse.diags_array(0.02 + fields.observed((3000,), 0.02, 10))
     yield of_inverse("a triangulation", fields.triangulation(3000) + shift)

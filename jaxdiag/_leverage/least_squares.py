@@ -21,7 +21,7 @@ from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._sampling import probes
-from jaxdiag._solvers.krylov import X64_ADVICE
+from jaxdiag._solvers.breakdown import X64_ADVICE
 from jaxdiag._tracing import failures
 from jaxdiag._tracing.program import Program
 

@@ -14,7 +14,8 @@ import jax
 
 from jaxdiag._arrays import trees
 from jaxdiag._methods import factored, loss_terms
-from jaxdiag._methods.exact import Exact, Precomputed
+from jaxdiag._methods.exact import Exact, Factorized, Precomputed
+from jaxdiag._methods.inverses import elimination
 from jaxdiag._methods.probing import routes as colored_routes
 from jaxdiag._methods.protocol import Algorithm, Method, Request, round_size
 from jaxdiag._methods.sampling.hutchinson import Hutchinson
@@ -35,7 +36,9 @@ _LEAST_TO_COMPARE = 8
 class Auto(Method):
     r"""The most accurate estimator for what the operator knows of itself.
 
-    On a `posterior` that was factorized, it returns the variances from that factorization.
+    On a `posterior` that was factorized, it returns the variances from that factorization. It
+    factorizes a small `inverse` too. On a large inverse of a Hessian, it solves exactly for a few
+    entries, and samples only what the Hessian's diagonal does not explain.
 
     On a Hessian or a Jacobian, it reads the function's program, and is exact whenever `m` covers
     the route that the transforms take with no `m`. For penalties and generalized linear models,
@@ -143,6 +146,16 @@ class _Problem:
         return self.operator.parts.factor
 
     @property
+    def prefers_factorization(self) -> bool:
+        covariance = self.operator.parts.covariance
+        return covariance is not None and covariance.prefers_factorization
+
+    @property
+    def prefers_elimination(self) -> bool:
+        is_worthwhile = self.has_factor and self.is_too_large_for_exact
+        return is_worthwhile and elimination.applies(self.operator.parts.covariance, self.request)
+
+    @property
     def prefers_root(self) -> bool:
         if not self.has_factor or self.factor.root is None or self.request.budget < 2:
             return False
@@ -188,6 +201,16 @@ class _Problem:
 def _precomputed(problem: _Problem) -> Route:
     assert problem.operator.parts.solved is not None
     return Route(Precomputed(problem.operator.parts.solved.result), problem.operator.bare())
+
+
+def _factorized(problem: _Problem) -> Route:
+    covariance = problem.operator.parts.covariance
+    assert covariance is not None
+    return Route(Factorized(covariance, problem.request.chunk_size), problem.operator.bare())
+
+
+def _elimination(problem: _Problem) -> Route:
+    return Route(elimination.choose(problem.operator, problem.request), problem.operator.bare())
 
 
 def _colors_on_root(problem: _Problem) -> Route:
@@ -264,6 +287,18 @@ _RULES = (
         lambda p: p.operator.parts.solved is not None,
         _precomputed,
         "The operator was factorized, so its diagonal is known without any product.",
+    ),
+    _Rule(
+        lambda p: p.prefers_factorization,
+        _factorized,
+        "The operator is an inverse whose matrix is stored and factorized, which gives the exact "
+        "diagonal.",
+    ),
+    _Rule(
+        lambda p: p.prefers_elimination,
+        _elimination,
+        "The operator is the inverse of a model's precision. A few entries are solved for exactly, "
+        "and the other solves sample the rest.",
     ),
     _Rule(
         lambda p: p.prefers_root,

@@ -1,1 +1,1 @@
-"""Krylov methods on plain functions: conjugate gradients, Lanczos and least squares."""
+"""Solvers on plain functions: conjugate gradients, Lanczos and Cholesky factorizations."""

@@ -1,6 +1,6 @@
-"""Solves Ax = b by JAX's CG, GMRES or BiCGSTAB, and verifies every solution.
+"""Solves Ax = b by CG, or by JAX's GMRES or BiCGSTAB, and verifies every solution.
 
-JAX's solvers do not report failure. So the true residual b − Ax is computed afterward, and a
+A solver's own residual may drift from the true one. So b − Ax is computed afterward, and a
 solution that fails the check becomes NaN, with a message that gives the likely cause.
 """
 
@@ -15,16 +15,13 @@ from jax.scipy.sparse import linalg
 from jaxdiag._arrays import checks, sharding, trees
 from jaxdiag._arrays.trees import Matvec, PyTree
 from jaxdiag._arrays.vectors import Vector
+from jaxdiag._solvers import breakdown, conjugate_gradients
+from jaxdiag._solvers.breakdown import X64_ADVICE, Breakdown
+from jaxdiag._solvers.conjugate_gradients import Stops, VectorMap
 from jaxdiag._tracing import failures
 from jaxdiag._tracing.xla import hashing
 
-VectorMap = Callable[[Vector], Vector]
-
-_SOLVERS: dict[str, Callable[..., Any]] = {
-    "cg": linalg.cg,
-    "gmres": linalg.gmres,
-    "bicgstab": linalg.bicgstab,
-}
+_JAX_SOLVERS: dict[str, Callable[..., Any]] = {"gmres": linalg.gmres, "bicgstab": linalg.bicgstab}
 # The residual that a solver updates by recurrence drifts from the true one, so the true one may
 # exceed `rtol` by this factor.
 _SLACK = 10
@@ -50,7 +47,6 @@ _LAPLACIAN = (
     "constant vector to zero, as a graph's Laplacian does. It has no inverse. For its "
     'pseudo-inverse, or a sum-to-zero constraint, pass null_space="constant" and add no jitter.'
 )
-X64_ADVICE = "call jax.config.update('jax_enable_x64', True) and pass float64 input"
 
 
 class Plan(NamedTuple):
@@ -61,11 +57,19 @@ class Plan(NamedTuple):
     message: str | None = None
     # The machine epsilon of the product's arithmetic, where that is coarser than the solver's.
     resolution: float = 0.0
+    stops: Stops = Stops()
 
 
 class System(NamedTuple):
     product: Matvec
     preconditioner: Matvec | None = None
+    # With D^(−½), the system that is solved and checked is that of D^(−½) A D^(−½).
+    scales: Vector | None = None
+
+
+def scaled_by(scales: Vector, product: Matvec) -> Matvec:
+    """The product with diag(scales) A diag(scales)."""
+    return lambda v: (scales * Vector(product((scales * Vector(v)).tree))).tree
 
 
 class Normalized(NamedTuple):
@@ -98,8 +102,6 @@ def plan(
     solver: Any, psd: bool, rtol: Any, maxiter: Any, size: int, dtype: Any, resolution: float = 0.0
 ) -> Plan:
     """Checks the user's options, and fills in the defaults."""
-    if not (solver is None or (isinstance(solver, str) and solver in _SOLVERS)):
-        raise ValueError(f"`solver` is {solver!r}, which is unknown. Pass one of {(*_SOLVERS,)}.")
     if rtol is None:
         rtol = default_rtol(dtype, resolution)
     checks.probability(rtol, "rtol")
@@ -109,11 +111,11 @@ def plan(
         names = ["cg"]
     else:
         names = ["cg", "gmres"]
-    attempts = tuple((name, _iteration_limit(name, maxiter, size)) for name in names)
+    attempts = tuple((name, iteration_limit(name, maxiter, size)) for name in names)
     return Plan(attempts, rtol, None, resolution)
 
 
-def _iteration_limit(solver: str, maxiter: Any, size: int) -> int:
+def iteration_limit(solver: str, maxiter: Any, size: int) -> int:
     if maxiter is not None:
         return checks.count(maxiter, "maxiter")
     # GMRES counts restarts, of 20 iterations each.
@@ -133,11 +135,6 @@ def jacobi_weights(diagonal: PyTree) -> PyTree:
     return trees.select(trees.all_finite(weights), weights, weights.map(jnp.ones_like)).tree
 
 
-def positive_sizes(diagonal: PyTree) -> PyTree:
-    """|diagonal|, or all ones if any entry of that is zero or not finite."""
-    return jacobi_weights(jacobi_weights(diagonal))
-
-
 def linear_solve(plan: Plan, system: System, adjoint: System | None, b: PyTree) -> PyTree:
     """`solve`, differentiated implicitly.
 
@@ -146,12 +143,22 @@ def linear_solve(plan: Plan, system: System, adjoint: System | None, b: PyTree) 
     """
     is_real = not trees.is_complex(b)
     return jax.lax.custom_linear_solve(
-        system.product,
-        b,
+        lambda v: tied(system.product(v)),
+        tied(b),
         lambda _, b: solve(plan, system, b),
         lambda _, b: trees.conj(solve(plan, adjoint or system, trees.conj(b), system.product)),
         symmetric=adjoint is None and is_real,
     )
+
+
+def tied(tree: PyTree) -> PyTree:
+    """`tree`, with every leaf made to depend on all others.
+
+    JAX cannot transpose a solve if only some leaves of its right-hand side have a tangent.
+    """
+    if len(jax.tree.leaves(tree)) < 2:
+        return tree
+    return (Vector(tree) + trees.total(0 * Vector(tree))).tree
 
 
 def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = None) -> PyTree:
@@ -159,14 +166,31 @@ def solve(plan: Plan, system: System, b: PyTree, transposed: Matvec | None = Non
 
     If `transposed` is given, also checks that `system.product` is the adjoint of that product.
     """
+    product, preconditioner, scales = system
+    if scales is None:
+        return _solve(plan, system, b, transposed, Vector(trees.ones(b)))
+    if preconditioner is not None:
+        preconditioner = scaled_by(1 / scales, preconditioner)
+    if transposed is not None:
+        transposed = scaled_by(scales, transposed)
+    unitless = System(scaled_by(scales, product), preconditioner)
+    constants = Vector(trees.ones(b)) / scales
+    x = _solve(plan, unitless, (scales * Vector(b)).tree, transposed, constants)
+    return (scales * Vector(x)).tree
+
+
+def _solve(
+    plan: Plan, system: System, b: PyTree, transposed: Matvec | None, constants: Vector
+) -> PyTree:
+    """`solve` with no scales. `constants` is the user's constant vector, in the system's units."""
     scaled = normalized(system.product, b)
     M = None
     if system.preconditioner is not None:
         M = _times(trees.unit_scale(system.preconditioner(scaled.b.tree)), system.preconditioner)
-    x, verdict = _try_solvers(plan, scaled, M)
+    x, verdict, stop = _try_solvers(plan, scaled, M)
 
     needs_symmetry = [name for name, _ in plan.attempts] == ["cg"]
-    holds = explained(plan, scaled, verdict, needs_symmetry=needs_symmetry)
+    holds = explained(plan, scaled, verdict, stop, constants, needs_symmetry=needs_symmetry)
     if transposed is not None:
         A = _times(scaled.a_scale, transposed)
         holds &= failures.checked(_is_adjoint(A, x, scaled.b, verdict), _WRONG_ADJOINT)
@@ -185,7 +209,9 @@ def _times(scale: jax.Array, product: Matvec) -> VectorMap:
     return lambda v: scale * Vector(product(v.tree))
 
 
-def _try_solvers(plan: Plan, system: Normalized, M: VectorMap | None) -> tuple[Vector, Verdict]:
+def _try_solvers(
+    plan: Plan, system: Normalized, M: VectorMap | None
+) -> tuple[Vector, Verdict, Breakdown]:
     """Runs each solver of `plan` if those before it have failed.
 
     A solver is skipped by giving it a zero right-hand side, for which it takes no step.
@@ -195,15 +221,15 @@ def _try_solvers(plan: Plan, system: Normalized, M: VectorMap | None) -> tuple[V
     if fallbacks:
         # The first is then CG, which is of no use unless A is Hermitian.
         should_run = _looks_hermitian(system)
-    x = _iterate(first, maxiter, plan.rtol, system.A, M, system.b * should_run)
+    x, stop = _iterate(first, maxiter, plan, system.A, M, system.b * should_run)
     verdict = judge(system, x, plan.rtol)
     for name, maxiter in fallbacks:
         # If rounding error limits the accuracy, another solver would do no better.
         should_run = ~(verdict.is_solved | verdict.is_rounding)
-        retried = _iterate(name, maxiter, plan.rtol, system.A, M, system.b * should_run)
+        retried, _ = _iterate(name, maxiter, plan, system.A, M, system.b * should_run)
         x = trees.select(should_run, retried, x)
         verdict = judge(system, x, plan.rtol)
-    return x, verdict
+    return x, verdict, stop
 
 
 def judge(system: Normalized, x: Vector, rtol: float) -> Verdict:
@@ -222,7 +248,13 @@ def judge(system: Normalized, x: Vector, rtol: float) -> Verdict:
 
 
 def explained(
-    plan: Plan, system: Normalized, verdict: Verdict, *, needs_symmetry: bool
+    plan: Plan,
+    system: Normalized,
+    verdict: Verdict,
+    stop: Breakdown,
+    constants: Vector,
+    *,
+    needs_symmetry: bool,
 ) -> jax.Array:
     """Whether the system is solved, after attaching a message to each possible cause of failure."""
     is_finite = trees.all_finite(system.Ab)
@@ -233,26 +265,44 @@ def explained(
         failures.checked(is_excused, too_coarse(plan.resolution))
     if plan.message:
         return failures.checked(is_finite & verdict.is_solved, plan.message)
-    # The result does not depend on the next two checks, so under `jit` their products with A run
+    # The result does not depend on the next three checks, so under `jit` their products with A run
     # only when a failure is being diagnosed.
     if needs_symmetry:
         failures.checked(is_excused | _looks_hermitian(system), _NOT_SYMMETRIC)
-    on_constants = trees.largest(system.A(trees.ones(system.b)))
+    on_constants = trees.largest(system.A(constants / trees.largest(constants)))
     failures.checked(is_excused | (on_constants > 16 * trees.eps(system.Ab)), _LAPLACIAN)
     dtype = trees.real_dtype(system.Ab)
-    holds = failures.checked(is_excused | ~verdict.is_rounding, _too_ill_conditioned(dtype))
-    holds &= failures.checked(is_excused, _not_converged(plan, dtype))
+    is_hopeless = ~is_excused & (stop.has_occurred | verdict.is_rounding)
+    breakdown.explain(stop._replace(has_occurred=is_hopeless))
+    holds = failures.checked(is_excused, _not_converged(plan, dtype))
     return holds & failures.checked(is_finite, _NOT_FINITE)
 
 
 def _iterate(
+    name: str, maxiter: int, plan: Plan, A: VectorMap, M: VectorMap | None, b: Vector
+) -> tuple[Vector, Breakdown]:
+    """Runs one solver. It takes no step if `b` is zero."""
+    if name != "cg":
+        x = _by_jax(name, maxiter, plan.rtol, A, M, b)
+        return x, Breakdown(jnp.array(False), jnp.array(False), x.tree)
+    end = conjugate_gradients.iterate(A, M, b, plan.rtol, maxiter, plan.stops)
+    return end.x, breakdown_of(plan, end.curvatures, end.p, end.x)
+
+
+def breakdown_of(plan: Plan, curvatures: breakdown.Curvatures, p: Vector, x: Vector) -> Breakdown:
+    """If CG ran to its end, a nearly flat direction shows in its solution `x` instead of `p`."""
+    has_stopped = plan.stops.at(curvatures)
+    direction = trees.select(has_stopped, p, x)
+    return Breakdown(has_stopped, has_stopped & curvatures.is_negative, direction.tree)
+
+
+def _by_jax(
     name: str, maxiter: int, rtol: float, A: VectorMap, M: VectorMap | None, b: Vector
 ) -> Vector:
-    """Runs one of JAX's solvers. It takes no step if `b` is zero."""
     A = sharding.keep_explicit(A, b)
     if M is not None:
         M = sharding.keep_explicit(M, b)
-    solver = functools.partial(_SOLVERS[name], tol=rtol, maxiter=maxiter)
+    solver = functools.partial(_JAX_SOLVERS[name], tol=rtol, maxiter=maxiter)
 
     def run(b: Vector) -> Vector:
         if M is None:
@@ -288,14 +338,6 @@ def too_coarse(resolution: float) -> str:
         "The result is NaN because a solve did not converge, and the matrix's product has a "
         f"precision of only {resolution:.0e}: it computes in 16-bit floats, or chooses a low "
         "`precision`. Compute it in float32 with precision='highest', or with no precision given."
-    )
-
-
-def _too_ill_conditioned(dtype: Any) -> str:
-    fix = f" If it is not singular, {X64_ADVICE}." if dtype == jnp.float32 else ""
-    return (
-        f"The result is NaN because `inverse`'s `A` is singular, or so nearly singular that no "
-        f"solve can converge in {dtype.name}. If you know its null space, pass `null_space`.{fix}"
     )
 
 

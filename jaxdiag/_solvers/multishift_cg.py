@@ -23,8 +23,8 @@ It starts from r = p = pⱼ = b, xⱼ = 0, ζⱼ = ρⱼ = 1 and β₋ / α₋ =
 updates in blocks of several iterations.
 
 It stops when ‖r‖ ≤ rtol ‖b‖, or after `maxiter` iterations. For a positive definite A, 0 < ζⱼ ≤ 1,
-so the shifted systems have then converged too. The last block runs to its end. Negative curvature
-is recorded, and does not stop the loop.
+so the shifted systems have then converged too. The last block runs to its end. It also stops at a
+direction whose curvature is negative or flat.
 
 Reference: Jegerlehner, "Krylov space solvers for shifted linear systems", 1996.
 
@@ -44,20 +44,18 @@ from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._solvers import krylov
-from jaxdiag._solvers.krylov import Plan, VectorMap
+from jaxdiag._solvers.breakdown import X64_ADVICE, Curvatures
+from jaxdiag._solvers.conjugate_gradients import Stops, VectorMap
+from jaxdiag._solvers.krylov import Plan
 from jaxdiag._solvers.roots import RootPair
 from jaxdiag._tracing import failures
 from jaxdiag._tracing.program import Program
 
 # The number of iterations between updates of the shifted search directions; see `_iterate`.
 _BLOCK = 8
-_NEGATIVE_CURVATURE = (
-    "The result is NaN because `inverse` met negative curvature: `A` is not positive definite, so "
-    "its inverse has no factor. Leave psd=True out."
-)
 _OUT_OF_RANGE = (
     "The result is NaN because the eigenvalues of `inverse`'s `A` are too far apart for its "
-    f"factor. Use Auto, which can do without, or {krylov.X64_ADVICE}."
+    f"factor. Use Auto, which can do without, or {X64_ADVICE}."
 )
 
 
@@ -99,13 +97,15 @@ def root_pair(plan: Plan, product: Program, vector: PyTree) -> RootPair:
     A failed solve makes `product` NaN. Any failed check makes `root` zero and `is_valid` false.
     """
     system = krylov.normalized(product, vector)
-    both, is_positive = _iterate(system.A, system.b, plan)
+    both, end = _iterate(system.A, system.b, plan)
     root, solution = trees.take(both, 0), trees.take(both, 1)
 
     verdict = krylov.judge(system, solution, plan.rtol)
-    is_solved = krylov.explained(plan, system, verdict, needs_symmetry=True)
-    is_valid = failures.checked(is_positive, _NEGATIVE_CURVATURE) & is_solved
-    is_valid &= failures.checked(_is_root(root, solution, system.b, plan.rtol), _OUT_OF_RANGE)
+    stop = krylov.breakdown_of(plan, end.curvatures, end.p, solution)
+    constants = Vector(trees.ones(vector))
+    is_solved = krylov.explained(plan, system, verdict, stop, constants, needs_symmetry=True)
+    is_root = failures.checked(_is_root(root, solution, system.b, plan.rtol), _OUT_OF_RANGE)
+    is_valid = is_solved & is_root
 
     root = root * jnp.sqrt(system.a_scale) / system.b_scale
     root = trees.select(is_valid, root, trees.zeros(root))
@@ -135,8 +135,7 @@ def _root_pair_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[RootPair, R
     a_scale = krylov.normalized(*lax.stop_gradient(primals)).a_scale
     shifts, table = _tables(a_scale.dtype)
     # For the scale factor s, A^(−1/2) = √s (sA)^(−1/2) ≈ Σⱼ (wⱼ / √s) (A + (σⱼ / s) I)⁻¹.
-    # If the root is invalid, A may be indefinite and a shifted system singular. Only A⁻¹ v is
-    # needed then, so the shifts and the root's weights are set to 0.
+    # If the root is invalid, only A⁻¹ v is needed, so the shifts and the root's weights are 0.
     shifts = jnp.where(pair.is_valid, shifts / a_scale, 0)
     root_scale = lax.rsqrt(a_scale) * pair.is_valid.astype(a_scale.dtype)
     table = table * jnp.stack([root_scale, jnp.ones_like(a_scale)])[None]
@@ -176,7 +175,8 @@ class _State(NamedTuple):
     beta_over_alpha: jax.Array  # β₋ / α₋
     rho: jax.Array  # ρⱼ, the factor by which ζⱼ changed in the last iteration
     zeta: jax.Array  # ζⱼ, such that system j's residual is ζⱼ r
-    is_positive: jax.Array  # whether every ⟨p, Ap⟩ so far was positive
+    length_sq: jax.Array  # ‖p‖²
+    curvatures: Curvatures
 
 
 class _Blocks(NamedTuple):
@@ -189,26 +189,31 @@ class _Blocks(NamedTuple):
 
 
 def _cg_step(
-    A: VectorMap, cg: _State, shifts: Any, is_active: jax.Array
+    A: VectorMap, cg: _State, shifts: Any, stops: Stops, is_active: jax.Array
 ) -> tuple[_State, jax.Array, jax.Array]:
     """One iteration's state, α and β. Unless it `is_active`, α = 0 freezes r and every xⱼ."""
     Ap = A(cg.p)
     curvature = trees.dot(cg.p, Ap)
+    is_active &= ~stops.at(cg.curvatures)
+    curvatures = cg.curvatures.after(curvature / cg.length_sq)
+    curvatures = trees.select(is_active, curvatures, cg.curvatures)
+    is_active &= ~stops.at(curvatures)
     alpha = jnp.where(is_active, cg.norm_sq / curvature, 0)
     r = cg.r - alpha * Ap
     norm_sq = trees.dot(r, r)
     beta = jnp.where(is_active, norm_sq / cg.norm_sq, 0)
-    p = r + beta * cg.p
+    # A direction that ends the run is kept, to show where the fault lies.
+    p = trees.select(is_active, r + beta * cg.p, cg.p)
+    length_sq = norm_sq + beta**2 * cg.length_sq
 
     rho = 1 / (1 + alpha * (shifts + cg.beta_over_alpha * (1 - cg.rho)))
     zeta = cg.zeta * rho
     beta_over_alpha = jnp.where(is_active, beta / alpha, 0)
-    is_positive = cg.is_positive & ~(is_active & (curvature <= 0))
-    return _State(r, p, norm_sq, beta_over_alpha, rho, zeta, is_positive), alpha, beta
+    return _State(r, p, norm_sq, beta_over_alpha, rho, zeta, length_sq, curvatures), alpha, beta
 
 
-def _iterate(A: VectorMap, b: Vector, plan: Plan) -> tuple[Vector, jax.Array]:
-    """The stack [A^(−1/2) b, A⁻¹ b], and whether every ⟨p, Ap⟩ was positive.
+def _iterate(A: VectorMap, b: Vector, plan: Plan) -> tuple[Vector, _State]:
+    """The stack [A^(−1/2) b, A⁻¹ b], and the last state.
 
     Updating every pⱼ in every iteration would read and write one long vector per shift, which can
     cost more than the product with A. But within a block of B = `_BLOCK` iterations, pⱼ and the
@@ -232,7 +237,8 @@ def _iterate(A: VectorMap, b: Vector, plan: Plan) -> tuple[Vector, jax.Array]:
         # `unit` is the row of coefficients that stands for this iteration's new residual.
         unit, is_allowed = item
         # A block always runs to its end, also after convergence or `maxiter`.
-        cg, alpha, beta = _cg_step(A, cg, shifts, (cg.norm_sq > tol_sq) & is_allowed)
+        is_active = (cg.norm_sq > tol_sq) & is_allowed
+        cg, alpha, beta = _cg_step(A, cg, shifts, plan.stops, is_active)
         # xⱼ' = xⱼ + α ρⱼ' pⱼ and pⱼ' = β ρⱼ'² pⱼ + ζⱼ' r', applied to the coefficients.
         sums = sums + (alpha * cg.rho)[:, None] * mix
         mix = (beta * cg.rho**2)[:, None] * mix + cg.zeta[:, None] * unit[None]
@@ -241,11 +247,8 @@ def _iterate(A: VectorMap, b: Vector, plan: Plan) -> tuple[Vector, jax.Array]:
     def block(last: _Blocks) -> _Blocks:
         identity = np.eye(_BLOCK + 1, dtype=dtype)
         is_allowed = np.arange(_BLOCK, dtype=np.int32) < maxiter - last.iterations
-        start: Any = (
-            last.cg,
-            np.tile(identity[0], (count, 1)),
-            jnp.zeros((count, _BLOCK + 1), dtype),
-        )
+        zeros = trees.conform(jnp.zeros((count, _BLOCK + 1), dtype), norm_sq)
+        start = last.cg, zeros + identity[:1], zeros
         (cg, mix, sums), residuals = lax.scan(step, start, (identity[1:], is_allowed))
 
         results = last.results + last.directions @ (sums[:, :1] * table)
@@ -254,10 +257,13 @@ def _iterate(A: VectorMap, b: Vector, plan: Plan) -> tuple[Vector, jax.Array]:
         return _Blocks(last.iterations + _BLOCK, cg, directions, results)
 
     def should_continue(last: _Blocks) -> jax.Array:
-        return (last.iterations < maxiter) & (last.cg.norm_sq > tol_sq)
+        can_improve = (last.cg.norm_sq > tol_sq) & ~plan.stops.at(last.cg.curvatures)
+        return can_improve & (last.iterations < maxiter)
 
     ones = jnp.ones_like(norm_sq) * np.ones(count, dtype)
-    cg = _State(b, b, norm_sq, jnp.zeros_like(norm_sq), ones, ones, norm_sq >= 0)
+    cg = _State(
+        b, b, norm_sq, jnp.zeros_like(norm_sq), ones, ones, norm_sq, Curvatures.before_any(norm_sq)
+    )
     start = _Blocks(jnp.int32(0), cg, stacks.repeat(b, count), stacks.repeat(trees.zeros(b), 2))
     end = lax.while_loop(should_continue, block, start)
-    return end.results, end.cg.is_positive
+    return end.results, end.cg

@@ -90,23 +90,23 @@ def hessian_diag(
     chunk_size = checks.chunk_size(chunk_size)
 
     def run_exactly(partial: Function, point: PyTree) -> Any:
-        diagonal = exact.hessian_diagonal(_value_of(partial, has_aux), point, chunk_size, axis_name)
+        diagonal = exact.hessian_diagonal(value_of(partial, has_aux), point, chunk_size, axis_name)
         if has_aux:
             return diagonal, partial(differentiable(point))[1]
         return diagonal
 
     if m is None:
-        return _exact_transform(fun, argnums, method, run_exactly)
+        return exact_transform(fun, argnums, method is not _DEFAULT_METHOD, run_exactly)
     estimate = Estimator.of(m, method, chunk_size)
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
         result, _, hessian = replicas.value_grad_and_hessian(
             partial, point, has_aux, axis_name, "fun"
         )
-        diagonal = estimate.of_hessian(hessian, key, _value_of(partial, has_aux), point, axis_name)
+        diagonal = estimate.of_hessian(hessian, key, value_of(partial, has_aux), point, axis_name)
         return (diagonal, result[1]) if has_aux else diagonal
 
-    return _transform(fun, argnums, run)
+    return keyed_transform(fun, argnums, run)
 
 
 @overload
@@ -149,7 +149,7 @@ def value_grad_and_hessian_diag(
     chunk_size = checks.chunk_size(chunk_size)
 
     def run_exactly(partial: Function, point: PyTree) -> Any:
-        diagonal = exact.hessian_diagonal(_value_of(partial, has_aux), point, chunk_size, axis_name)
+        diagonal = exact.hessian_diagonal(value_of(partial, has_aux), point, chunk_size, axis_name)
         if axis_name is None:
             result, grad = jax.value_and_grad(partial, has_aux=has_aux)(differentiable(point))
         else:
@@ -159,17 +159,17 @@ def value_grad_and_hessian_diag(
         return result, grad, diagonal
 
     if m is None:
-        return _exact_transform(fun, argnums, method, run_exactly)
+        return exact_transform(fun, argnums, method is not _DEFAULT_METHOD, run_exactly)
     estimate = Estimator.of(m, method, chunk_size)
 
     def run(key: jax.Array, partial: Function, point: PyTree) -> Any:
         result, grad, hessian = replicas.value_grad_and_hessian(
             partial, point, has_aux, axis_name, "fun"
         )
-        key, value = key_after(key, grad, hessian), _value_of(partial, has_aux)
+        key, value = key_after(key, grad, hessian), value_of(partial, has_aux)
         return result, grad, estimate.of_hessian(hessian, key, value, point, axis_name)
 
-    return _transform(fun, argnums, run)
+    return keyed_transform(fun, argnums, run)
 
 
 @overload
@@ -219,9 +219,11 @@ def jacobian_diag(
         return (diagonal, aux) if has_aux else diagonal
 
     if m is None:
-        return _exact_transform(fun, argnums, method, functools.partial(run, None))
+        return exact_transform(
+            fun, argnums, method is not _DEFAULT_METHOD, functools.partial(run, None)
+        )
     estimate = Estimator.of(m, method, chunk_size)
-    return _transform(fun, argnums, run)
+    return keyed_transform(fun, argnums, run)
 
 
 @overload
@@ -280,16 +282,18 @@ def gram_diag(
         return (diagonal, aux) if has_aux else diagonal
 
     if m is None:
-        return _exact_transform(fun, argnums, method, functools.partial(run, None))
+        return exact_transform(
+            fun, argnums, method is not _DEFAULT_METHOD, functools.partial(run, None)
+        )
     estimate = Estimator.of(m, method, chunk_size)
-    return _transform(fun, argnums, run)
+    return keyed_transform(fun, argnums, run)
 
 
-def _value_of(fun: Function, has_aux: bool) -> Function:
+def value_of(fun: Function, has_aux: bool) -> Function:
     return lambda point: checks.split_aux(fun(point), has_aux, "fun")[0]
 
 
-def _transform(fun: Function, argnums: Argnums, run: Function) -> Function:
+def keyed_transform(fun: Function, argnums: Argnums, run: Function) -> Function:
     checks.function(fun, "fun", "a loss")
 
     # Not named `key`: `jit` would confuse it with a keyword of that name meant for `fun`.
@@ -301,9 +305,9 @@ def _transform(fun: Function, argnums: Argnums, run: Function) -> Function:
     return _named_like(fun, transformed)
 
 
-def _exact_transform(fun: Function, argnums: Argnums, method: Method, run: Function) -> Function:
+def exact_transform(fun: Function, argnums: Argnums, has_method: bool, run: Function) -> Function:
     checks.function(fun, "fun", "a loss")
-    if method is not _DEFAULT_METHOD:
+    if has_method:
         raise TypeError(
             "`method` was given without `m`, but it says how to spend `m` products. Pass `m` too "
             "for an estimate, or leave both out for the exact diagonal."

@@ -18,7 +18,7 @@ from jaxdiag._tracing.program import Program, trace
 from jaxdiag.operators import _symmetry
 from jaxdiag.operators._adjoint import adjoint_or_none
 from jaxdiag.operators._convert import is_matrix, read
-from jaxdiag.operators._parts import Factor, Parts, Precision
+from jaxdiag.operators._parts import Covariance, Factor, Outer, Parts, Precision
 
 
 def add(a: Parts, other: Any, *, subtract: bool = False) -> Parts:
@@ -59,7 +59,7 @@ def scale(a: Parts, number: Any) -> Parts:
         )
     is_real = not jnp.iscomplexobj(number)
     is_nonnegative = is_real and not trees.is_traced(number) and float(number) >= 0
-    factor, precision = None, None
+    factor, precision, covariance = None, None, None
     if a.factor is not None and is_nonnegative:
         factor = _scaled_factor(a.factor, number, a.like)
     if a.precision is not None and is_nonnegative and float(number) > 0:
@@ -67,6 +67,9 @@ def scale(a: Parts, number: Any) -> Parts:
         precision = Precision(
             _multiple(product, 1 / number), _multiple_if_known(sizes, 1 / number), precondition
         )
+    if a.covariance is not None and is_nonnegative:
+        root = trace(lambda v: _times(v, float(number) ** 0.5), a.like)
+        covariance = covariance_after(Outer(root, root), a.covariance, is_entrywise=True)
     return Parts(
         _multiple(a.product, number),
         symmetric=a.symmetric and is_real,
@@ -76,7 +79,23 @@ def scale(a: Parts, number: Any) -> Parts:
         diagonal=_multiple_if_known(a.diagonal, number),
         factor=factor,
         precision=precision,
+        covariance=covariance,
     )
+
+
+def covariance_after(outer: Outer, covariance: Covariance, *, is_entrywise: bool) -> Covariance:
+    """That of Bx, where `covariance` is that of x and `outer` is B."""
+    first, second = covariance.outer, outer
+    if first is not None:
+        outer = Outer(
+            _chained(second.forward, first.forward), _chained(first.backward, second.backward)
+        )
+    is_entrywise = is_entrywise and covariance.is_outer_entrywise
+    return dataclasses.replace(covariance, outer=outer, is_outer_entrywise=is_entrywise)
+
+
+def _chained(second: Program, first: Program) -> Program:
+    return trace(lambda v: lifted(second)(first(v)), *first.argument_specs)
 
 
 def _scaled_factor(factor: Factor, number: Any, like: PyTree) -> Factor:

@@ -8,6 +8,7 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._sparsity.recovery import Guess, recover
 from jaxdiag._tracing import compiling, precision
 from jaxdiag._tracing.program import Program, trace
+from jaxdiag.operators import _scaling
 from jaxdiag.operators._operator import Operator
 
 _MOST_PRODUCTS = 1024
@@ -15,7 +16,7 @@ _MOST_PRODUCTS = 1024
 
 def jacobi(operator: Operator, is_symmetric: bool) -> Operator:
     """For a symmetric operator it is positive, as conjugate gradients need."""
-    stored = operator.parts.diagonal
+    stored = _scaling.exact_diagonal(operator.parts, _MOST_PRODUCTS)
     if stored is not None:
         weights = compiling.call_now(_from_stored, stored, is_symmetric=is_symmetric)
     else:
@@ -40,14 +41,7 @@ def _from_products(product: Program, guess: Guess | None, *, is_symmetric: bool)
 
 
 def _weights(diagonal: PyTree, is_symmetric: bool) -> PyTree:
-    """An entry that is zero or unknown gets the geometric mean of the others."""
     diagonal = trees.widen(diagonal)
     if is_symmetric:
         diagonal = jax.tree.map(jnp.abs, diagonal)
-    is_usable = jax.tree.map(lambda d: jnp.isfinite(d) & (d != 0), diagonal)
-    logs = jax.tree.map(lambda ok, d: jnp.where(ok, jnp.log(jnp.abs(d)), 0), is_usable, diagonal)
-    count = trees.total(trees.cast_like(is_usable, logs))
-    typical = jnp.exp(trees.total(logs) / jnp.maximum(count, 1))
-    return jax.tree.map(
-        lambda ok, d: 1 / jnp.where(ok, d, typical.astype(d.dtype)), is_usable, diagonal
-    )
+    return jax.tree.map(jnp.reciprocal, _scaling.filled(diagonal))

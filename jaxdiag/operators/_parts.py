@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jaxdiag._arrays import trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._curvature.hessian.loss_hessian import LossAtPoint
+from jaxdiag._solvers.cholesky import Factorization
+from jaxdiag._solvers.krylov import Plan
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._tracing import staging
 from jaxdiag._tracing.program import Program, trace
@@ -66,6 +68,40 @@ class Precision(NamedTuple):
     precondition: Program | None
 
 
+class Outer(NamedTuple):
+    """The J of J Q⁻¹ Jᴴ."""
+
+    forward: Program
+    backward: Program
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Covariance:
+    """Says that an operator is J Q⁻¹ Jᴴ for a positive definite Q, so that `Auto` can work on Q."""
+
+    # Q, in the solver's dtype.
+    product: Program
+    plan: Plan = dataclasses.field(metadata={"static": True})
+    # Of no arguments: the sizes that scale Q, and its exact diagonal if that is cheap.
+    sizes: Program | None = None
+    diagonal: Program | None = None
+    # Q's, if it has been computed already.
+    factorization: Factorization | None = None
+    # None stands for the identity.
+    outer: Outer | None = None
+    is_outer_entrywise: bool = dataclasses.field(default=True, metadata={"static": True})
+    # Whether a method that needs many solves should factorize Q instead.
+    prefers_factorization: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether `plan.rtol` is the default, which a method may loosen to suit its own error.
+    has_default_rtol: bool = dataclasses.field(default=False, metadata={"static": True})
+    is_hessian: bool = dataclasses.field(default=False, metadata={"static": True})
+    # The numbers of the leaves that Q's loss treats as fields.
+    fields: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    # Q's own, which `outer` does not change.
+    pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Parts:
@@ -77,6 +113,7 @@ class Parts:
     diagonal: Program | None = None
     factor: Factor | None = None
     precision: Precision | None = None
+    covariance: Covariance | None = None
     solved: Solved | None = None
     # Where the operator is a Hessian: of what.
     loss: LossAtPoint | None = None

@@ -15,6 +15,7 @@ from jaxdiag._arrays.shapes import nonnegative_like, specs_of
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._solvers import cholesky_posterior, column_norms, krylov, matrix_functions
+from jaxdiag._solvers.breakdown import X64_ADVICE
 from jaxdiag._solvers.gaussian import Direct, Model, condition
 from jaxdiag._sparsity import correlations
 from jaxdiag._tracing import compiling, failures
@@ -42,7 +43,7 @@ _NOT_PSD = (
 _NOT_SOLVED = (
     "The result is NaN because `posterior`'s solve did not converge. Check that `prior` is "
     "positive semidefinite, and that it, `observe` and `noise` are finite. Then raise `noise`, "
-    f"`maxiter` or `rtol`, or {krylov.X64_ADVICE}."
+    f"`maxiter` or `rtol`, or {X64_ADVICE}."
 )
 
 

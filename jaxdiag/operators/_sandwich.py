@@ -9,10 +9,10 @@ from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._tracing import staging
 from jaxdiag._tracing.program import Program, trace
-from jaxdiag.operators._algebra import lifted
+from jaxdiag.operators._algebra import covariance_after, lifted
 from jaxdiag.operators._convert import with_transpose
 from jaxdiag.operators._operator import Operator, as_operator, unwrap
-from jaxdiag.operators._parts import Factor, Parts, Precision
+from jaxdiag.operators._parts import Factor, Outer, Parts, Precision
 
 
 def sandwich(outer: Any, A: Any, *, like: Any = None) -> Operator:
@@ -44,7 +44,13 @@ def sandwich(outer: Any, A: Any, *, like: Any = None) -> Operator:
         result = dataclasses.replace(result, adjoint=around(parts.adjoint))
     if parts.factor is not None:
         result = dataclasses.replace(result, factor=_factor_after(forward, parts.factor))
-    if mismatch(inner.like, specs) is None and staging.is_entrywise(forward.code):
+    is_entrywise = mismatch(inner.like, specs) is None and staging.is_entrywise(forward.code)
+    if parts.covariance is not None:
+        covariance = covariance_after(
+            Outer(forward, backward), parts.covariance, is_entrywise=is_entrywise
+        )
+        result = dataclasses.replace(result, covariance=covariance)
+    if is_entrywise:
         result = _with_scaled_parts(result, parts, forward)
     return Operator.holding(result)
 

@@ -43,11 +43,12 @@ def on_grid(matrix):
 
 
 def lattice():
-    return inverse(on_grid(GRID), like=(SIDE, SIDE), psd=True), np.linalg.inv(GRID.toarray())
+    operator = inverse(on_grid(GRID), like=(SIDE, SIDE), psd=True, solver="cg")
+    return operator, np.linalg.inv(GRID.toarray())
 
 
 def graph():
-    return inverse(SHUFFLED, psd=True), np.linalg.inv(SHUFFLED.toarray())
+    return inverse(SHUFFLED, psd=True, solver="cg"), np.linalg.inv(SHUFFLED.toarray())
 
 
 def wrong_pattern():
@@ -56,7 +57,7 @@ def wrong_pattern():
 
 
 def spiked():
-    return inverse(SPIKED, psd=True), np.linalg.inv(SPIKED)
+    return inverse(SPIKED, psd=True, solver="cg"), np.linalg.inv(SPIKED)
 
 
 def exponential():
@@ -174,7 +175,7 @@ def test_auto_does_without_a_loss_that_has_no_root(wrap):
 @pytest.mark.slow
 def test_auto_with_a_root_under_grad_and_a_mesh():
     def total(shift, **options):
-        operator = inverse(SPIKED[:40, :40] + shift * jnp.eye(40), psd=True)
+        operator = inverse(SPIKED[:40, :40] + shift * jnp.eye(40), psd=True, solver="cg")
         return jd.diag_estimate(operator, KEY, 16, method=jd.Auto(), **options).sum()
 
     both = jax.jit(jax.value_and_grad(total))

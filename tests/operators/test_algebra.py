@@ -57,7 +57,7 @@ def test_what_carries_over():
             operator.pattern is not None,
         )
 
-    covariance = inverse(CHAIN, psd=True)
+    covariance = inverse(CHAIN, psd=True, solver="cg")
     assert knows(2 * covariance + diagonal(D)) == (True, True, True, True)
     assert knows(covariance - diagonal(D)) == knows(-1 * covariance) == (True, False, False, True)
     assert knows(covariance @ from_matrix(A)) == (False, False, False, True)
@@ -94,8 +94,14 @@ FACTORED = {
         lambda: A[:, :3] @ A[:, :3].T,
     ),
     "scipy": (lambda: from_factor(aslinearoperator(A[:, :3])), lambda: A[:, :3] @ A[:, :3].T),
-    "inverse": (lambda: 3 * inverse(CHAIN, psd=True), lambda: 3 * np.linalg.inv(CHAIN.toarray())),
-    "complex inverse": (lambda: inverse(COMPLEX, psd=True), lambda: np.linalg.inv(COMPLEX)),
+    "inverse": (
+        lambda: 3 * inverse(CHAIN, psd=True, solver="cg"),
+        lambda: 3 * np.linalg.inv(CHAIN.toarray()),
+    ),
+    "complex inverse": (
+        lambda: inverse(COMPLEX, psd=True, solver="cg"),
+        lambda: np.linalg.inv(COMPLEX),
+    ),
     "exp": (lambda: matrix_function(jnp.exp, PSD, N, psd=True), lambda: scipy.linalg.expm(PSD)),
     "ggn plus a diagonal": (
         lambda: logistic_ggn() + diagonal(D / 9),
@@ -119,7 +125,8 @@ def test_a_factor_times_its_adjoint_is_the_operator(name):
 def test_an_inverses_factor_costs_about_a_solve(condition):
     matrix = with_spectrum(np.geomspace(1, condition, 200))
     product, calls = counting(matrix)
-    operator, probe = inverse(product, like=200, psd=True), np.sign(np.cos(np.arange(200.0) ** 2))
+    operator = inverse(product, like=200, psd=True, solver="cg")
+    probe = np.sign(np.cos(np.arange(200.0) ** 2))
     jax.jit(lambda a: a(probe))(operator).block_until_ready()
     for_a_solve = len(calls)
     found = jax.jit(lambda a: a.parts.factor.product(jnp.asarray(probe)))(operator)
@@ -146,7 +153,10 @@ def test_a_preconditioner_is_not_lost():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: inverse(with_spectrum(np.linspace(-1, 3, N)), psd=True), "negative curvature"),
+        (
+            lambda: inverse(with_spectrum(np.linspace(-1, 3, N)), psd=True, solver="cg"),
+            "negative curvature",
+        ),
         (lambda: inverse(PSD, psd=True, maxiter=2), "raise `maxiter`"),
         (lambda: matrix_function(jnp.log, PSD, N, psd=True), "negative on the spectrum"),
     ],
@@ -160,7 +170,7 @@ def test_a_factor_that_fails_is_nan_with_a_warning(make, message):
 @pytest.mark.parametrize("name", ["inverse", "exp"])
 def test_the_gradient_through_a_root(name):
     ours, dense = {
-        "inverse": (lambda a: inverse(a, psd=True), jnp.linalg.inv),
+        "inverse": (lambda a: inverse(a, psd=True, solver="cg"), jnp.linalg.inv),
         "exp": (
             lambda a: matrix_function(jnp.exp, a / 4, N, psd=True),
             lambda a: jax.scipy.linalg.expm(a / 4),

@@ -49,7 +49,16 @@ def on_operator(make):
 
 
 def covariance(a):
-    return jd.operators.inverse(a, psd=True)
+    return jd.operators.inverse(a, psd=True, solver="cg")
+
+
+def eliminated(a, key):
+    """Derived quantities of a Hessian that is not factorized."""
+    hessian = jd.operators.hessian(
+        lambda p: jnp.sum(jnp.cosh(p[0] + p[1][LABELS])), (a[0, 0], a[1])
+    )
+    quantities = jd.operators.sandwich(lambda p: p[0] + p[1], covariance(hessian))
+    return jd.diag_with_error(quantities, key, 8, method=jd.Auto())
 
 
 def step(optimizer):
@@ -108,7 +117,10 @@ CALLS = {
     "sparse": on_operator(lambda a: sparse.BCOO.fromdense(a, nse=99)),
     "ggn": on_operator(lambda a: jd.operators.ggn(model_fn, LOSS, a, a, LABELS)),
     "jacobian": on_operator(lambda a: jd.operators.jacobian(jnp.cumprod, a[0])),
-    "cg": on_operator(functools.partial(jd.operators.inverse, psd=True)),
+    "cg": on_operator(covariance),
+    "cholesky": on_operator(functools.partial(jd.operators.inverse, solver="cholesky")),
+    "inverse_hessian_diag": lambda a, _: jd.inverse_hessian_diag(scalar, derived=jnp.sin)(a[0]),
+    "Auto on an inverse Hessian": eliminated,
     "null_space": on_operator(lambda a: jd.operators.inverse(a, psd=True, null_space=a[:, :2])),
     "gmres": on_operator(jd.operators.inverse),
     "bicgstab": on_operator(functools.partial(jd.operators.inverse, solver="bicgstab")),

@@ -47,7 +47,8 @@ def test_matrix_market(run, tmp_path):
 
 def test_numpyro_curvature(run):
     output = run("numpyro_curvature", "--sites", 80)
-    assert float(re.search(r"worst relative error (\S+)", output)[1]) < 1e-3
+    marginal, unit = map(float, re.findall(r"(\S+) effective samples", output))
+    assert marginal > 3 * unit
 
 
 def test_compare_methods(run, tmp_path):
@@ -66,6 +67,7 @@ PLOTTING = {
     "paper": (r"predicted error (\S+)", 0.95, 1.05),
     "gaussian_process": (r"relative error (\S+)", 0, 0.15),
     "robust_errors": (r"relative error (\S+)", 0, 0.02),
+    "lecturers": (r"lecturer: variance (\S+)", 0.18, 0.32),
     "poisson": (r"with Jacobi: residual (\S+)", 0, 1e-8),
     "layer_traces": (r"(\S+) standard errors off", 0, 3),
     "centrality": (r"relative error (\S+)", 0, 0.01),

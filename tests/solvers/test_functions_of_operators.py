@@ -63,7 +63,7 @@ def test_inverse_has_an_adjoint_for_sketches():
 def test_a_solve_that_does_not_converge_is_nan():
     size = np.logspace(0, 2, N).astype(np.float32)
     matrix = size[:, None] * PSD * size[None]
-    assert not jd.diag_with_error(inverse(matrix, psd=True, maxiter=15), KEY, 4).converged
+    assert not jd.diag_with_error(inverse(matrix, psd=True, maxiter=2), KEY, 4).converged
     helped = inverse(matrix, psd=True, maxiter=15, preconditioner=np.diag(size**-2))
     np.testing.assert_allclose(helped(V), np.linalg.solve(matrix, V), atol=1e-4)
     assert np.isnan(inverse(with_spectrum(np.arange(N)))(V)).all()

@@ -36,7 +36,8 @@ def square_of(factor):
 
 
 def inverse_of(matrix):
-    return lambda: jd.operators.inverse(matrix, psd=True), np.linalg.inv(matrix.toarray())
+    truth = np.linalg.inv(matrix.toarray())
+    return lambda: jd.operators.inverse(matrix, psd=True, solver="cg"), truth
 
 
 @pytest.mark.parametrize(

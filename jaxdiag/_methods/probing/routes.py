@@ -1,5 +1,7 @@
 """The colored methods that `Auto` chooses among. `Auto` imports nothing else from this folder."""
 
+import dataclasses
+
 from jaxdiag._arrays import trees
 from jaxdiag._methods.probing.auto_colored import AutoColors, AutoRoot
 from jaxdiag._methods.probing.blended_rounds import RoundSizes
@@ -7,6 +9,7 @@ from jaxdiag._methods.probing.colored import AutomaticColors
 from jaxdiag._methods.probing.schedule import Schedule
 from jaxdiag._methods.protocol import Algorithm, Request, round_size
 from jaxdiag._sparsity.coloring import Colorings
+from jaxdiag._tracing.program import Program
 from jaxdiag.operators._operator import Operator
 from jaxdiag.operators._parts import Factor
 
@@ -18,6 +21,13 @@ def on_root(operator: Operator, factor: Factor, request: Request) -> Algorithm:
     colorings = Colorings.of(operator.pattern, like, schedule.colors)
     plan = RoundSizes.of(schedule, trees.size(like), request)
     return AutoRoot(plan.large.size, colorings, plan, factor)
+
+
+def with_root(algorithm: Algorithm, root: Program, weights: Program) -> Algorithm:
+    """What `on_root` gave, with its colors and rounds, for another root of the same shape."""
+    assert isinstance(algorithm, AutoRoot)
+    factor = dataclasses.replace(algorithm.factor, root=root, weights=weights)
+    return dataclasses.replace(algorithm, factor=factor)
 
 
 def on_matrix(

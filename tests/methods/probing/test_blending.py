@@ -73,7 +73,8 @@ def test_intervals_allow_for_an_error_that_all_entries_share(method):
 @slow
 def test_a_mesh_gets_the_accuracy_of_colors_and_merging_keeps_the_bias():
     matrix = pyamg.gallery.load_example("airfoil")["A"]
-    operator, truth = inverse(matrix, psd=True), np.diag(np.linalg.inv(matrix.toarray()))
+    operator = inverse(matrix, psd=True, solver="cg")
+    truth = np.diag(np.linalg.inv(matrix.toarray()))
     estimates = runs(operator, 60)
     assert rms(relative_errors(estimates, truth)) < 0.02
     merged, single = jd.merge(*estimates), np.mean([estimate.error for estimate in estimates])
@@ -87,7 +88,8 @@ def test_a_tight_tolerance_is_not_met_by_pooling_a_bias():
     matrix = scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
     values, vectors = np.linalg.eigh(line.toarray())
     truth = (vectors**2 @ (1 / (values[:, None] + values[None])) @ vectors.T**2).ravel()
-    operator, options = inverse(matrix, psd=True), {"max_matvecs": 900, "method": jd.Auto()}
+    operator = inverse(matrix, psd=True, solver="cg")
+    options = {"max_matvecs": 900, "method": jd.Auto()}
     loose, tight, beyond = (
         jd.diag_to_tolerance(operator, KEY, rtol=rtol, **options) for rtol in (0.15, 0.025, 0.002)
     )
@@ -171,7 +173,7 @@ def test_memory_is_a_few_stacks(has_root):
         def stencil(x):
             return weights * x - jnp.roll(x, 1, 0) - jnp.roll(x, -1, 0)
 
-        operator = inverse(stencil, like=weights, psd=True) if has_root else stencil
+        operator = inverse(stencil, like=weights, psd=True, solver="cg") if has_root else stencil
         return jd.diag_with_error(operator, key, 64, like=weights, method=jd.Auto())
 
     weights = jax.ShapeDtypeStruct((512, 512), jnp.float32)

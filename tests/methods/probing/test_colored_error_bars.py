@@ -192,7 +192,7 @@ def test_the_units_change_nothing(method, reduce):
         def product(v):
             return jnp.asarray(matrix.toarray(), v.dtype) @ v / unit
 
-        operator = inverse(from_function(product, 140, psd=True, pattern=matrix))
+        operator = inverse(from_function(product, 140, psd=True, pattern=matrix), solver="cg")
         found = jd.diag_with_error(operator, KEY, 32, method=method, reduce=reduce)
         return found.diag / unit, found.stderr / unit, found.bound(0.05) / unit
 

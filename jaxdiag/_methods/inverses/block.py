@@ -1,0 +1,122 @@
+"""Solves exactly for a few entries of a positive definite S, by block elimination.
+
+Split the entries into a block B and the rest R. For any basis U of the vectors on B, at one solve
+for each of its columns,
+
+    Z = U − S_RR⁻¹ (SU)_R,    S⁻¹ = Z (Zᵀ S Z)⁻¹ Zᵀ + S_RR⁻¹,
+
+where the last term is zero outside R. So the variances on B are exact, and an intercept's
+confounding with the other effects is gone from the solves that remain.
+
+Zᵀ S Z is the Schur complement. Taken from fresh products, its error is of second order in that of
+the solves. U is chosen with Uᵀ S U = I, so that collinear entries of B do not amplify that error.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxdiag._arrays import stacks, trees
+from jaxdiag._arrays.stacks import Stack
+from jaxdiag._arrays.trees import PyTree
+from jaxdiag._arrays.vectors import Vector
+from jaxdiag._sampling.exact import basis_vector
+from jaxdiag._sampling.loop import Loop
+from jaxdiag._solvers import breakdown, cholesky, column_norms, krylov
+from jaxdiag._solvers.krylov import Plan
+from jaxdiag._tracing import staging
+from jaxdiag._tracing.program import Program, trace
+
+# These products take no solve, and rank the rows' norms to within about an eighth.
+_PRODUCTS_TO_RANK = 32
+# In eps: an eigenvalue of a Gram matrix below this cannot be told from zero.
+_LEAST_EIGENVALUE = 4
+_CLEARLY_NEGATIVE = 1024
+# In eps: a product with S may sum over a whole data set. This is an allowance, not a bound.
+_ROUNDING_UNITS = 64
+# One repeat shows the rounding only roughly, so it counts so many times.
+_NOISE_COUNTED = 2
+
+
+class Block(NamedTuple):
+    # The columns of a T with T Tᵀ = Z (Zᵀ S Z)⁻¹ Zᵀ. They are NaN if S is not positive definite.
+    factor: Stack
+    # That of a variance from T.
+    relative_error: jax.Array
+
+
+def choose(S: Program, required: tuple[int, ...], count: int) -> jax.Array:
+    """The numbers of `count` entries: the `required` ones, then the most strongly coupled."""
+    (like,) = S.argument_specs
+    given = np.array(required, np.int32)
+    if len(given) == count:
+        return jnp.asarray(given)
+
+    def off_diagonal(v: PyTree) -> PyTree:
+        return (Vector(lax.stop_gradient(S)(v)) - Vector(v)).tree
+
+    couplings = cholesky.flat(column_norms.column_lengths(off_diagonal, like, _PRODUCTS_TO_RANK))
+    _, strongest = lax.top_k(couplings.at[given].set(-1), count - len(given))
+    return jnp.concatenate([given, strongest])
+
+
+def mask_of_rest(numbers: jax.Array, like: PyTree) -> Vector:
+    """One on R, and zero on B."""
+    mask = jnp.ones(trees.size(like), trees.common_dtype(like)).at[numbers].set(0)
+    return Vector(cholesky.shaped(mask, like))
+
+
+def restricted(S: Program, rest: Vector) -> Program:
+    """S_RR on R, and the identity on B."""
+
+    def product(vector: PyTree) -> PyTree:
+        v = Vector(vector)
+        return (rest * Vector(S((rest * v).tree)) + (1 - rest) * v).tree
+
+    return trace(product, *S.argument_specs)
+
+
+def eliminate(S: Program, numbers: jax.Array, rest: Vector, plan: Plan, loop: Loop) -> Block:
+    """Spends a solve on each of the entries with these `numbers`."""
+    (like,) = S.argument_specs
+    eps, times_S = trees.eps(like), staging.stage(S)
+    units = jax.vmap(lambda number: trees.cast_like(basis_vector(like, number), like))(numbers)
+
+    # The result is the same for any basis, so the choice of this one needs no derivative.
+    S_BB = lax.stop_gradient(stacks.inner(units, loop.map_over(times_S, units)))
+    values, vectors = jnp.linalg.eigh(S_BB)
+    U = Vector(units) @ (vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), eps))[None])
+
+    S_RR = staging.stage(restricted(S, rest))
+
+    def eliminated(u: PyTree) -> PyTree:
+        coupling = rest * Vector(times_S(u))
+        w = krylov.linear_solve(plan, krylov.System(S_RR), None, coupling.tree)
+        return (Vector(u) - Vector(w)).tree
+
+    Z = loop.map_over(eliminated, U.tree)
+    # A multiple of Z has the same products but for their rounding, which this measures.
+    both = stacks.inner(Z, loop.map_over(times_S, stacks.join(Z, (0.7 * Vector(Z)).tree)))
+    schur, repeated = jnp.split(both, 2, axis=1)
+    inverse = solve_triangular(
+        jnp.linalg.cholesky(schur), jnp.eye(len(schur), dtype=schur.dtype), lower=True
+    )
+
+    schur_values, schur_vectors = jnp.linalg.eigh(lax.stop_gradient(schur))
+    least = jnp.minimum(values[0], schur_values[0])
+    # A solve that failed has told its own cause.
+    has_failed = least < _LEAST_EIGENVALUE * eps
+    is_negative = least < -_CLEARLY_NEGATIVE * eps
+    direction = stacks.combine(lax.stop_gradient(Z), schur_vectors[:, 0])
+    breakdown.explain(breakdown.Breakdown(has_failed, is_negative, direction))
+
+    # The solves' errors enter Z directly. Their squares and the rounding enter the Schur
+    # complement, whose smallest eigenvalue amplifies them.
+    noise = stacks.matmul(inverse, stacks.matmul(schur - repeated / 0.7, inverse.T))
+    relative_error = _NOISE_COUNTED * trees.largest(noise) + (plan.rtol**2 + eps) / schur_values[0]
+    relative_error += plan.rtol + _ROUNDING_UNITS * eps * lax.rsqrt(schur_values[0])
+    return Block(trees.nan_unless(~has_failed, stacks.combine(Z, inverse.T)), relative_error)
