@@ -219,7 +219,8 @@ def _colors_on_root(problem: _Problem) -> Route:
 
 
 def _exact(problem: _Problem) -> Route:
-    return Route(Exact(), problem.operator.bare())
+    solves = problem.operator.parts.covariance is not None
+    return Route(Exact(solves=solves), problem.operator.bare())
 
 
 def _exact_squares(problem: _Problem) -> Route:

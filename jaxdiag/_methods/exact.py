@@ -21,6 +21,8 @@ from jaxdiag.operators._parts import Covariance
 # In eps. An entry of F Fᴴ is a sum of squares, which rounds more than an entry that is copied from
 # one product. This is an allowance, not a bound.
 _ROUNDING_UNITS_OF_SQUARES = 8
+# The same for an entry from an iterative solve, whose own error is of second order in its residual.
+_ROUNDING_UNITS_OF_SOLVES = 64
 
 
 @jax.tree_util.register_dataclass
@@ -29,6 +31,8 @@ class Exact(Algorithm):
     """Aᵢᵢ = eᵢᵀ A eᵢ. With `squares`, diag(F Fᴴ) = Σⱼ |F eⱼ|², from products with F."""
 
     squares: bool = dataclasses.field(default=False, metadata={"static": True})
+    # Whether each product is an iterative solve.
+    solves: bool = dataclasses.field(default=False, metadata={"static": True})
 
     def prepare(self, operator: Operator, request: Request) -> tuple[Algorithm, Operator]:
         covariance = operator.parts.covariance
@@ -40,14 +44,18 @@ class Exact(Algorithm):
         return exact_diagonal(sampler, self.squares)
 
     def summary(self, sampler: Sampler, m: int) -> Summary:
-        return exact_summary(sampler, squares=self.squares)
+        return exact_summary(sampler, squares=self.squares, solves=self.solves)
 
 
-def exact_summary(sampler: Sampler, already_spent: Any = 0, squares: bool = False) -> Summary:
+def exact_summary(
+    sampler: Sampler, already_spent: Any = 0, squares: bool = False, solves: bool = False
+) -> Summary:
     diag = exact_diagonal(sampler, squares)
     num_matvecs = already_spent + trees.size(sampler.like)
     if squares:
         summary = summarize_exact(diag, num_matvecs, _ROUNDING_UNITS_OF_SQUARES)
+    elif solves:
+        summary = summarize_exact(diag, num_matvecs, _ROUNDING_UNITS_OF_SOLVES)
     else:
         summary = summarize_exact(diag, num_matvecs)
     if sampler.reduction is not None:

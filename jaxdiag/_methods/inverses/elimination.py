@@ -97,7 +97,10 @@ def choose(operator: Operator, request: Request) -> "Elimination":
 
     # Strongly coupled rows have the largest errors, so at least an eighth of the solves go to them.
     eighth = solves // 8
-    count = min(max((len(required) // eighth + 2) * eighth, 3 * eighth), solves // 2)
+    count = min((len(required) // eighth + 2) * eighth, solves // 2)
+    if not required:
+        # The fixed effects may be among them, as in one flat vector.
+        count = 3 * eighth
     return Elimination(covariance, None, required, count, has_chunk_size)
 
 
