@@ -79,6 +79,12 @@ class Loop:
         cpu, accelerator = self._resized(resize)
         return Loop(cpu, accelerator)
 
+    def settled(self, like: PyTree) -> "Loop":
+        """The same loop with its backend chosen now, for a body too long to trace twice."""
+        if backends.is_for_cpu(like):
+            return Loop(self.backend, mesh=self.mesh)
+        return Loop(self._accelerator, mesh=self.mesh)
+
     def _resized(self, resize: Callable[[int], int]) -> tuple[Backend, Backend]:
         cpu, accelerator = self.backend, self._accelerator
         return (

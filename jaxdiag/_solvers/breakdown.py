@@ -75,7 +75,7 @@ def _places(direction: PyTree) -> tuple[list[str], Any]:
     paths_and_leaves = jax.tree.leaves_with_path(direction)
     names = [jax.tree_util.keystr(path) for path, _ in paths_and_leaves]
     count = len(names)
-    if not 1 < count <= _MOST_LEAVES:
+    if not any(names) or count > _MOST_LEAVES:
         return [""], 0
     scale = trees.unit_scale(direction)
     squares = jnp.stack(

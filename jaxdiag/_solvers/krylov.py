@@ -19,6 +19,7 @@ from jaxdiag._solvers import breakdown, conjugate_gradients
 from jaxdiag._solvers.breakdown import X64_ADVICE, Breakdown
 from jaxdiag._solvers.conjugate_gradients import Stops, VectorMap
 from jaxdiag._tracing import failures
+from jaxdiag._tracing.program import Program
 from jaxdiag._tracing.xla import hashing
 
 _JAX_SOLVERS: dict[str, Callable[..., Any]] = {"gmres": linalg.gmres, "bicgstab": linalg.bicgstab}
@@ -151,6 +152,17 @@ def linear_solve(plan: Plan, system: System, adjoint: System | None, b: PyTree) 
     )
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def hermitian_solve(plan: Plan, product: Program, b: PyTree) -> PyTree:
+    """`linear_solve` for a Hermitian A. It traces the transposed solve only for a derivative."""
+    return solve(plan, System(product), b)
+
+
+@hermitian_solve.defjvp
+def _hermitian_solve_jvp(plan: Plan, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+    return jax.jvp(lambda A, b: linear_solve(plan, System(A), None, b), primals, tangents)
+
+
 def tied(tree: PyTree) -> PyTree:
     """`tree`, with every leaf made to depend on all others.
 
@@ -235,16 +247,21 @@ def _try_solvers(
 def judge(system: Normalized, x: Vector, rtol: float) -> Verdict:
     A, b, Ab = system.A, system.b, system.Ab
     r = b - A(x)
-    b_norm, r_norm = trees.norm(b), trees.norm(r)
+    b_norm, r_norm = _length(b), _length(r)
     # The rounding error of Ax is proportional to its terms Aᵢⱼ xⱼ, which may cancel in the sum.
     # Pseudorandom weights on x prevent the cancellation, and so reveal the size of the terms.
-    terms = 4 * trees.norm(A(hashing.test_vector(x).conj() * x))
+    terms = 4 * _length(A(hashing.test_vector(x).conj() * x))
     eps = trees.eps(b_norm)
-    is_rounding = r_norm <= 100 * eps * jnp.fmax(trees.norm(Ab) * trees.norm(x) / b_norm, terms)
+    is_rounding = r_norm <= 100 * eps * jnp.fmax(_length(Ab) * _length(x) / b_norm, terms)
     # Bound the largest entry too: in a long vector, one unsolved equation barely moves the norm.
     is_small = (r_norm <= _LARGEST_ROUNDING_RESIDUAL * b_norm) & (trees.largest(r) < 0.25)
     is_solved = (r_norm <= _SLACK * rtol * b_norm) | (is_rounding & is_small)
     return Verdict(is_solved, is_rounding, r_norm)
+
+
+def _length(v: Vector) -> jax.Array:
+    """The 2-norm, which in a normalized system needs no guard against overflow."""
+    return jnp.sqrt(trees.dot(v, v))
 
 
 def explained(
@@ -257,7 +274,7 @@ def explained(
     needs_symmetry: bool,
 ) -> jax.Array:
     """Whether the system is solved, after attaching a message to each possible cause of failure."""
-    is_finite = trees.all_finite(system.Ab)
+    is_finite = jnp.isfinite(_length(system.Ab))
     # Of the checks that fail, the user is told the first. NaN in the input may come from an earlier
     # solve that failed for a reason of its own, so that check comes last and excuses the others.
     is_excused = verdict.is_solved | ~is_finite

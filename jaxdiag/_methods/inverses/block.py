@@ -24,12 +24,14 @@ from jaxdiag._arrays import stacks, trees
 from jaxdiag._arrays.stacks import Stack
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
+from jaxdiag._methods.inverses.restriction import LargeLeaves, Restriction
 from jaxdiag._sampling.exact import basis_vector
 from jaxdiag._sampling.loop import Loop
-from jaxdiag._solvers import breakdown, cholesky, column_norms, krylov
+from jaxdiag._solvers import breakdown, cholesky
 from jaxdiag._solvers.krylov import Plan
 from jaxdiag._tracing import staging
 from jaxdiag._tracing.program import Program, trace
+from jaxdiag._tracing.xla import hashing, lookups
 
 # These products take no solve, and rank the rows' norms to within about an eighth.
 _PRODUCTS_TO_RANK = 32
@@ -49,59 +51,48 @@ class Block(NamedTuple):
     relative_error: jax.Array
 
 
-def choose(S: Program, required: tuple[int, ...], count: int) -> jax.Array:
+def choose(large: LargeLeaves, required: tuple[int, ...], count: int, loop: Loop) -> jax.Array:
     """The numbers of `count` entries: the `required` ones, then the most strongly coupled."""
-    (like,) = S.argument_specs
     given = np.array(required, np.int32)
     if len(given) == count:
         return jnp.asarray(given)
+    S = lax.stop_gradient(large.product)
 
-    def off_diagonal(v: PyTree) -> PyTree:
-        return (Vector(lax.stop_gradient(S)(v)) - Vector(v)).tree
+    def off_diagonal_squares(number: jax.Array) -> PyTree:
+        v = hashing.test_vector(*S.argument_specs, number)
+        return ((Vector(S(v)) - Vector(v)) ** 2).tree
 
-    couplings = cholesky.flat(column_norms.column_lengths(off_diagonal, like, _PRODUCTS_TO_RANK))
+    couplings = cholesky.flat(large.embed(loop.sum(off_diagonal_squares, _PRODUCTS_TO_RANK)))
     _, strongest = lax.top_k(couplings.at[given].set(-1), count - len(given))
     return jnp.concatenate([given, strongest])
 
 
-def mask_of_rest(numbers: jax.Array, like: PyTree) -> Vector:
-    """One on R, and zero on B."""
-    mask = jnp.ones(trees.size(like), trees.common_dtype(like)).at[numbers].set(0)
-    return Vector(cholesky.shaped(mask, like))
-
-
-def restricted(S: Program, rest: Vector) -> Program:
-    """S_RR on R, and the identity on B."""
-
-    def product(vector: PyTree) -> PyTree:
-        v = Vector(vector)
-        return (rest * Vector(S((rest * v).tree)) + (1 - rest) * v).tree
-
-    return trace(product, *S.argument_specs)
-
-
-def eliminate(S: Program, numbers: jax.Array, rest: Vector, plan: Plan, loop: Loop) -> Block:
+def eliminate(S: Program, numbers: jax.Array, S_RR: Restriction, plan: Plan, loop: Loop) -> Block:
     """Spends a solve on each of the entries with these `numbers`."""
     (like,) = S.argument_specs
-    eps, times_S = trees.eps(like), staging.stage(S)
+    eps = trees.eps(like)
+    times_S = staging.stage(trace(lambda v: S(v, binder=lookups.bind), like))
     units = jax.vmap(lambda number: trees.cast_like(basis_vector(like, number), like))(numbers)
+    columns = loop.map_over(times_S, units)
 
     # The result is the same for any basis, so the choice of this one needs no derivative.
-    S_BB = lax.stop_gradient(stacks.inner(units, loop.map_over(times_S, units)))
-    values, vectors = jnp.linalg.eigh(S_BB)
-    U = Vector(units) @ (vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), eps))[None])
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(stacks.inner(units, columns)))
+    basis = vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), eps))[None]
 
-    S_RR = staging.stage(restricted(S, rest))
+    def eliminated(coefficients: jax.Array) -> PyTree:
+        u, Su = Vector(units) @ coefficients, Vector(columns) @ coefficients
+        return (u - Vector(S_RR.solve(plan, Su.tree))).tree
 
-    def eliminated(u: PyTree) -> PyTree:
-        coupling = rest * Vector(times_S(u))
-        w = krylov.linear_solve(plan, krylov.System(S_RR), None, coupling.tree)
-        return (Vector(u) - Vector(w)).tree
+    Z = loop.map_over(eliminated, basis.T)
 
-    Z = loop.map_over(eliminated, U.tree)
-    # A multiple of Z has the same products but for their rounding, which this measures.
-    both = stacks.inner(Z, loop.map_over(times_S, stacks.join(Z, (0.7 * Vector(Z)).tree)))
-    schur, repeated = jnp.split(both, 2, axis=1)
+    def column_of_schur(index: jax.Array) -> jax.Array:
+        """The second half repeats the first with a multiple of Z, to measure the rounding."""
+        is_repeat, number = jnp.divmod(index, len(numbers))
+        multiple = jnp.where(is_repeat, 0.7, 1.0)
+        z = multiple * Vector(trees.take(Z, number))
+        return stacks.inner(Z, times_S(z.tree)) / multiple
+
+    schur, repeated = jnp.split(loop.map(column_of_schur, 2 * len(numbers)), 2)
     inverse = solve_triangular(
         jnp.linalg.cholesky(schur), jnp.eye(len(schur), dtype=schur.dtype), lower=True
     )
@@ -116,7 +107,7 @@ def eliminate(S: Program, numbers: jax.Array, rest: Vector, plan: Plan, loop: Lo
 
     # The solves' errors enter Z directly. Their squares and the rounding enter the Schur
     # complement, whose smallest eigenvalue amplifies them.
-    noise = stacks.matmul(inverse, stacks.matmul(schur - repeated / 0.7, inverse.T))
+    noise = stacks.matmul(inverse, stacks.matmul(schur - repeated, inverse.T))
     relative_error = _NOISE_COUNTED * trees.largest(noise) + (plan.rtol**2 + eps) / schur_values[0]
     relative_error += plan.rtol + _ROUNDING_UNITS * eps * lax.rsqrt(schur_values[0])
     return Block(trees.nan_unless(~has_failed, stacks.combine(Z, inverse.T)), relative_error)

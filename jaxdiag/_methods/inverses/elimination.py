@@ -20,11 +20,12 @@ from jaxdiag._arrays import sharding, stacks, trees
 from jaxdiag._arrays.trees import PyTree
 from jaxdiag._arrays.vectors import Vector
 from jaxdiag._methods.inverses import block, squares
+from jaxdiag._methods.inverses.restriction import LargeLeaves, Restriction
 from jaxdiag._methods.probing import routes as colored_routes
 from jaxdiag._methods.protocol import Algorithm, Refinement, Request, round_size
 from jaxdiag._sampling.loop import Loop
 from jaxdiag._sampling.sampler import Sampler
-from jaxdiag._solvers import krylov, multishift_cg
+from jaxdiag._solvers import krylov
 from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._statistics import reductions
 from jaxdiag._statistics.summary import Summary
@@ -47,8 +48,8 @@ _LARGEST_RESIDUAL = 0.1
 # Over the default. The block's errors are mostly of second order.
 _LOOSENING_OF_BLOCK = 10
 # Lookups and scatters serve a chunk with one pass over their indices. On InstEval, a product in a
-# chunk of 8 takes half the time of one alone.
-_LEAST_CHUNK = 8
+# chunk of 4 takes a third of the time of one alone. A chunk of 8 gains little for twice the memory.
+_LEAST_CHUNK = 4
 
 
 def applies(covariance: Covariance | None, request: Request) -> bool:
@@ -115,6 +116,13 @@ def _split_leaves(like: PyTree, most_entries: int) -> tuple[list[int], list[int]
 def _entries_of(leaves: list[int], like: PyTree) -> tuple[int, ...]:
     specs, starts = jax.tree.leaves(like), trees.starts(like)
     return tuple(starts[leaf] + i for leaf in leaves for i in range(specs[leaf].size))
+
+
+def _leaves_within(numbers: tuple[int, ...], like: PyTree) -> list[int]:
+    """The numbers of the leaves all of whose entries are among `numbers`."""
+    sizes = [leaf.size for leaf in jax.tree.leaves(like)]
+    few = [leaf for leaf, size in enumerate(sizes) if size <= len(numbers)]
+    return [leaf for leaf in few if set(_entries_of([leaf], like)).issubset(numbers)]
 
 
 def _hubs(pattern: Pattern | None) -> np.ndarray:
@@ -197,12 +205,14 @@ class Elimination(Algorithm):
             return lifted(covariance.outer.forward)(x)
 
         J = sampler.of(trace(in_user_terms, like))
-        loop = self._loop(sampler.of(S))
-        numbers = block.choose(S, self.required, self.block_size)
-        mask = block.mask_of_rest(numbers, like)
+        loop = self._loop(sampler.of(S)).settled(like)
+        large = LargeLeaves(S, _leaves_within(self.required, like))
+        numbers = block.choose(large, self.required, self.block_size, loop)
+        S_RR = Restriction(large, numbers)
+        mask = S_RR.mask
         exact_part, relative_error = Vector(trees.zeros(J.result_specs)), jnp.float32(0)
         if self.block_size > 0:
-            T, relative_error = block.eliminate(S, numbers, mask, block_plan, loop)
+            T, relative_error = block.eliminate(S, numbers, S_RR, block_plan, loop)
             exact_part = Vector(
                 J.sum(lambda j: Vector(J.matvec(trees.take(T, j))) ** 2, stacks.width(T)).tree
             )
@@ -213,9 +223,8 @@ class Elimination(Algorithm):
                 rest = rest._replace(stderr=(mask * Vector(rest.stderr)).tree)
             return self._with_block(rest, exact_part, relative_error, sampler)
 
-        S_RR = block.restricted(S, mask)
-        root = trace(lambda g: multishift_cg.root_pair(root_plan, S_RR, g), like)
-        rest = squares.Rest(mask, sampler.of(S_RR), sampler.of(root), loop)
+        root = trace(lambda g: S_RR.root_pair(root_plan, g), like)
+        rest = squares.Rest(mask, sampler.of(trace(S_RR.product, like)), sampler.of(root), loop)
         if not covariance.is_outer_entrywise:
             sampled = squares.of_quantities(rest, J, sampler.reduction)
             return _Stages(sampled.summary, sampled.refinement, complete)

@@ -71,12 +71,9 @@ def for_examples(traffic: Traffic, summed: int, like: PyTree) -> Backend:
     """`summed` is the bytes of a gradient, and `like` the model's arguments.
 
     A whole network takes too long to trace twice, and either choice is right on any backend. So it
-    is made now, for the devices in the arguments' types, or else for the default backend.
+    is made now.
     """
-    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(like)]
-    devices = (mesh.abstract_device for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
-    kind = next((device.device_kind for device in devices if device), jax.default_backend())
-    if kind != "cpu":
+    if not is_for_cpu(like):
         size = _ACCELERATOR_MEMORY_BYTES // traffic.per_probe
         return plain(_power_of_two(size, _ACCELERATOR_LARGEST_CHUNK))
     # Fresh memory is slow beyond the least. But each chunk's sum is a pass of its own.
@@ -84,6 +81,14 @@ def for_examples(traffic: Traffic, summed: int, like: PyTree) -> Backend:
     worthwhile = max(traffic.shared, min(max(_GRADIENTS_IN_A_CHUNK * summed, least), most))
     size = min(worthwhile, _CPU_MEMORY_BYTES) // traffic.per_probe
     return Backend(_power_of_two(size, _CPU_MOST_EXAMPLES), _cpu_sum_chunk)
+
+
+def is_for_cpu(like: PyTree) -> bool:
+    """A guess while tracing: by the devices in the types of `like`, or by the default backend."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(like)]
+    devices = (mesh.abstract_device for mesh in (*meshes, jax.sharding.get_abstract_mesh()))
+    kind = next((device.device_kind for device in devices if device), jax.default_backend())
+    return kind == "cpu"
 
 
 def passes_together(has_shared_matrix: bool) -> int:

@@ -34,9 +34,13 @@ def bits(like: PyTree, seed: Iterable[Any] = _FIXED_SEED) -> PyTree:
     return treedef.unflatten(map(scramble, leaves, trees.starts(leaves)))
 
 
-def test_vector(like: PyTree) -> PyTree:
-    """Fixed numbers between −1/2 and 1/2, in the types of `like`."""
-    centered = jax.tree.map(lambda words: words.astype(jnp.float32) * 2.0**-32 - 0.5, bits(like))
+def test_vector(like: PyTree, number: Any = None) -> PyTree:
+    """Fixed numbers between −1/2 and 1/2, in the types of `like`. Each `number` gives others."""
+    seed = list(_FIXED_SEED)
+    if number is not None:
+        seed.insert(1, jnp.asarray(number, jnp.uint32))
+    words = bits(like, seed)
+    centered = jax.tree.map(lambda leaf: leaf.astype(jnp.float32) * 2.0**-32 - 0.5, words)
     return trees.cast_like(centered, like)
 
 
