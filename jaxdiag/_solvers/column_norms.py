@@ -68,8 +68,10 @@ def equilibrating_sizes(product: Program) -> PyTree:
         largest = trees.largest(norms)
         norms = norms.map(lambda norm: jnp.where(norm > 0, norm, largest))
         is_uneven = trees.any_true(norms.map(lambda norm: _LARGEST_SPREAD * norm < largest))
-        is_uneven &= trees.all_finite(norms)
-        return trees.select(is_uneven, sizes * norms, sizes), is_uneven, count + 1
+        is_finite = trees.all_finite(norms)
+        # Once the matrix is scaled at all, the last sweep's norms are used too.
+        is_used = is_finite & (is_uneven | (count > 0))
+        return trees.select(is_used, sizes * norms, sizes), is_finite & is_uneven, count + 1
 
     ones = Vector(trees.ones(product.result_specs)).real
     start = ones, trees.all_finite(ones), jnp.int32(0)

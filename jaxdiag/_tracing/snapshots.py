@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -9,7 +10,13 @@ from jaxdiag._tracing import jaxprs
 
 
 def of_data(value: Any) -> Any:
-    return jnp.array(value) if isinstance(value, np.ndarray) else value
+    if not isinstance(value, np.ndarray):
+        return value
+    if value.dtype.kind in "biu" and jax.sharding.get_abstract_mesh().empty:
+        # Indices and masks stay readable under `jit`, as those in a captured JAX array do.
+        with jax.ensure_compile_time_eval():
+            return jnp.array(value)
+    return jnp.array(value)
 
 
 def of_atom(atom: Any) -> Any:

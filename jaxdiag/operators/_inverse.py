@@ -18,6 +18,7 @@ from jaxdiag._solvers import cholesky, krylov
 from jaxdiag._solvers.conjugate_gradients import Stops
 from jaxdiag._solvers.krylov import Plan, System
 from jaxdiag._solvers.null_spaces import Projector
+from jaxdiag._sparsity.patterns import Pattern
 from jaxdiag._tracing import compiling, failures, precision
 from jaxdiag._tracing.program import Program, trace
 from jaxdiag._tracing.xla import hashing
@@ -59,7 +60,7 @@ def inverse(
 
     With `psd`, and no `solver`, `preconditioner`, `maxiter`, `null_space` or sharding, small
     matrices are factorized: up to 64 rows at once, and up to 2,048 when `Auto` or `diag_exact`
-    asks for the diagonal. If $S$ has a condition number above about 10⁶, turn on `jax_enable_x64`,
+    asks for the diagonal. If $S$ has a condition number above about 10⁵, turn on `jax_enable_x64`,
     without which float64 input becomes float32. Matrix products inside `A` that ask for no
     precision get the highest.
 
@@ -249,13 +250,15 @@ def _definite_inverse(
     factor = _inverse_root.of_inverse(product, scaling.sizes, like, root_plan, pays=M is None)
     covariance = None
     if M is None:
+        fields = find_fields(parts.loss)
         covariance = Covariance(
             product,
             root_plan,
             scaling.sizes,
             scaling.diagonal,
             is_hessian=parts.is_derivative,
-            fields=find_fields(parts.loss),
+            fields=fields.leaves,
+            graph_of_fields=None if fields.graph is None else Pattern.of(fields.graph),
             pattern=operator.pattern,
             **traits,
         )

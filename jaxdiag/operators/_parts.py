@@ -98,6 +98,8 @@ class Covariance:
     is_hessian: bool = dataclasses.field(default=False, metadata={"static": True})
     # The numbers of the leaves that Q's loss treats as fields.
     fields: tuple[int, ...] = dataclasses.field(default=(), metadata={"static": True})
+    # Their entries' neighbors, if they lie on a known graph.
+    graph_of_fields: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
     # Q's own, which `outer` does not change.
     pattern: Pattern | None = dataclasses.field(default=None, metadata={"static": True})
 

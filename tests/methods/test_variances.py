@@ -5,11 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental import sparse
 from jax.flatten_util import ravel_pytree
 
 import jaxdiag as jd
 from jaxdiag._curvature.fields import find_fields
+from jaxdiag._methods.inverses.restriction import LargeLeaves
 from jaxdiag.operators import hessian, inverse, sandwich
+from jaxdiag.operators._derivatives import readable_loss
 
 KEY, ROWS = jax.random.key(0), 1500
 RNG = np.random.default_rng(0)
@@ -162,8 +165,87 @@ def test_gradient_with_colors():
     ],
 )
 def test_the_program_shows_a_field_and_the_shape_does_not(fun, is_field):
-    program = jd.operators._derivatives.readable_loss(lambda w: fun(w).sum(), np.ones((6, 6), "f4"))
-    assert (find_fields(program) == (0,)) == is_field
+    program = readable_loss(lambda w: fun(w).sum(), np.ones((6, 6), "f4"))
+    assert (find_fields(program).leaves == (0,)) == is_field
+
+
+# The edges of a 12-by-12 grid, whose nodes are numbered at random.
+NODES = RNG.permutation(144).reshape(12, 12)
+TAILS, HEADS = np.c_[NODES[:-1], NODES.T[:-1]].ravel(), np.c_[NODES[1:], NODES.T[1:]].ravel()
+DIFFERENCES = scipy.sparse.csr_array((np.eye(144)[TAILS] - np.eye(144)[HEADS]).astype("f4"))
+LAPLACIAN = (DIFFERENCES.T @ DIFFERENCES).tocoo()
+AS_BCOO, AS_BCSR = (kind.from_scipy_sparse(LAPLACIAN) for kind in (sparse.BCOO, sparse.BCSR))
+DIFFERENCES_AS_BCOO = sparse.BCOO.from_scipy_sparse(DIFFERENCES)
+ROUGHNESS = {
+    "edges": lambda w: jnp.sum((w[TAILS] - w[HEADS]) ** 2),
+    "BCOO": lambda w: w @ AS_BCOO @ w,
+    "BCSR": lambda w: w @ (AS_BCSR @ w),
+    "written out": lambda w: jnp.sum(LAPLACIAN.data * w[LAPLACIAN.row] * w[LAPLACIAN.col]),
+    "matrix": lambda w: jnp.sum((DIFFERENCES_AS_BCOO @ w) ** 2),
+}
+
+
+def fields_under_jit(fun, *traced):
+    found = []
+
+    def find(*traced):
+        point = {"a": np.ones(2, "f4"), "w": np.ones(144, "f4")}
+        found.append(find_fields(readable_loss(lambda p: fun(p["w"], *traced), point)))
+
+    jax.make_jaxpr(find)(*traced)
+    return found[0]
+
+
+@pytest.mark.parametrize("spelling", ROUGHNESS)
+def test_the_program_shows_a_graph(spelling):
+    fields = fields_under_jit(ROUGHNESS[spelling])
+    links = (fields.graph + fields.graph.T).toarray()
+    assert fields.leaves == (1,) and not links[:2].any()
+    np.testing.assert_array_equal(links[2:, 2:] != 0, LAPLACIAN.toarray() != 0)
+
+
+def test_traced_indices_show_a_field_but_no_graph():
+    assert fields_under_jit(lambda w, Q: w @ (Q @ w), AS_BCOO) == ((1,), None)
+
+
+def test_a_design_and_matches_are_no_fields():
+    design = sparse.BCOO.from_scipy_sparse(abs(DIFFERENCES))
+    assert not fields_under_jit(lambda w: jnp.exp(design @ w).sum()).leaves
+    assert not fields_under_jit(lambda w: jnp.exp(w[FIRST] - w[SECOND]).sum()).leaves
+
+
+@pytest.mark.slow
+def test_a_field_on_a_graph_gets_colors_beside_another_leaf():
+    def regions(p):
+        counts = jnp.exp(p["level"] + p["field"] + p["own"]).sum()
+        return counts + 5 * ROUGHNESS["BCOO"](p["field"]) + jnp.sum(p["field"] ** 2 + p["own"] ** 2)
+
+    point = {"field": np.zeros(144, "f4"), "level": np.float32(0), "own": np.zeros(144, "f4")}
+    operator = inverse(hessian(regions, point), psd=True, solver="cg")
+    estimate = jd.diag_with_error(operator, KEY, 64, method=jd.Auto())
+    # Dense probes have several times this error.
+    check(estimate, flat(dense_variances(regions, point)), 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_hessian_whose_diagonal_is_unknown():
+    # A bare product hides the program, so the scales are estimates.
+    product = hessian(loss, POINT).bare(is_derivative=True)
+    estimate = jd.diag_with_error(
+        inverse(product, psd=True, solver="cg"), KEY, 64, method=jd.Auto()
+    )
+    errors = check(estimate, np.diag(COVARIANCE), 0.2)
+    assert np.abs(errors[FIXED]).max() < 1e-3
+
+
+@pytest.mark.slow
+def test_the_solves_take_no_product_with_the_fixed_effects_design():
+    large = LargeLeaves(hessian(loss, POINT).product, small_leaves=[1])
+    assert "dot_general" not in {step.name for step in large.product.code.steps}
+    v = {"first": RNG.normal(size=120).astype("f4"), "fixed": None, "second": np.ones(40, "f4")}
+    expected = PRECISION[~FIXED][:, ~FIXED] @ flat(v)
+    np.testing.assert_allclose(flat(large.product(v)), expected, rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from jax import lax
 from jax.extend import core
 
 import jaxdiag as jd
+from jaxdiag._curvature import fields
 from jaxdiag._curvature.examples import graph, layers, models
 from jaxdiag._curvature.hessian import entries, groups
 from jaxdiag._curvature.hessian.sparse import linear_steps
@@ -32,6 +33,7 @@ from jaxdiag._tracing import (
     precision,
     primitives,
     staging,
+    zeros,
 )
 from jaxdiag._tracing.program import trace
 from jaxdiag._tracing.reading import dataflow, example_axes, nesting
@@ -44,7 +46,8 @@ TABLES = [
     *(precision._CAN_WIDEN, staging._CONTRACTIONS, staging._ENTRYWISE, backends._REWRITABLE),
     *(dataflow._ALWAYS_LINEAR, example_axes._RULES, nesting.LAYERS, fingerprint._DERIVATIVE_RULES),
     *(graph._DRAWS, graph._JOINS, layers._KEEP_ENTRIES, entries._MOVES, groups._REPEATABLE),
-    linear_steps._ALWAYS,
+    *(linear_steps._ALWAYS, fields._KEEP_NEIGHBORS),
+    *(zeros._ZERO_IF_ANY_INPUT_IS, zeros._ZERO_IF_FIRST_INPUT_IS, zeros._ZERO_IF_ALL_INPUTS_ARE),
 ]
 # What the tables name and a version lacks. No name may be lacking from both.
 LACKING = {

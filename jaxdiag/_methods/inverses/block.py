@@ -76,8 +76,11 @@ def eliminate(S: Program, numbers: jax.Array, S_RR: Restriction, plan: Plan, loo
     columns = loop.map_over(times_S, units)
 
     # The result is the same for any basis, so the choice of this one needs no derivative.
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(stacks.inner(units, columns)))
-    basis = vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), eps))[None]
+    S_BB = lax.stop_gradient(stacks.inner(units, columns))
+    # If the scales were estimated, the diagonal of S is not quite one.
+    scales = lax.rsqrt(jnp.maximum(jnp.abs(jnp.diag(S_BB)), eps))
+    values, vectors = jnp.linalg.eigh(scales[:, None] * S_BB * scales[None])
+    basis = scales[:, None] * vectors * lax.rsqrt(jnp.maximum(jnp.abs(values), eps))[None]
 
     def eliminated(coefficients: jax.Array) -> PyTree:
         u, Su = Vector(units) @ coefficients, Vector(columns) @ coefficients

@@ -2,7 +2,7 @@
 
 1. Scale Q to S = D^(−½) Q D^(−½), which has a unit diagonal.
 2. Solve exactly for a block of entries: the small leaves, and the most coupled rows (`block.py`).
-3. Sample the rest: by colors if it is a field or has a known pattern, and else by `squares.py`.
+3. Sample the rest: by colors if it is mostly fields or has a pattern, and else by `squares.py`.
 
 Random colors would have the variance of dense probes with heavier tails, so nothing else gets any.
 """
@@ -81,7 +81,7 @@ def choose(operator: Operator, request: Request) -> "Elimination":
     assert covariance is not None and factor is not None
     (like,) = covariance.product.argument_specs
     solves, has_chunk_size = round_size(request), request.chunk_size is not None
-    hubs, pattern = _hubs(covariance.pattern), None
+    hubs, pattern = _hubs(covariance.pattern), covariance.graph_of_fields
     if 0 < len(hubs) <= solves // 2:
         assert covariance.pattern is not None
         required, pattern = tuple(hubs.tolist()), _without(hubs, covariance.pattern)
@@ -89,7 +89,7 @@ def choose(operator: Operator, request: Request) -> "Elimination":
     else:
         small_leaves, large_leaves = _split_leaves(like, solves // 2)
         required = _entries_of(small_leaves, like)
-        has_colors = set(large_leaves).issubset(covariance.fields)
+        has_colors = _are_mostly_fields(large_leaves, covariance.fields, like)
 
     if has_colors and covariance.is_outer_entrywise:
         for_colors = request._replace(budget=request.budget - len(required))
@@ -111,6 +111,13 @@ def _split_leaves(like: PyTree, most_entries: int) -> tuple[list[int], list[int]
     order = np.argsort(sizes, kind="stable")
     fits = np.cumsum(np.take(sizes, order)) <= most_entries
     return order[fits].tolist(), order[~fits].tolist()
+
+
+def _are_mostly_fields(leaves: list[int], fields: tuple[int, ...], like: PyTree) -> bool:
+    """Whether fields hold at least half of these leaves' entries."""
+    specs = jax.tree.leaves(like)
+    in_fields = sum(specs[leaf].size for leaf in leaves if leaf in fields)
+    return 2 * in_fields >= sum(specs[leaf].size for leaf in leaves)
 
 
 def _entries_of(leaves: list[int], like: PyTree) -> tuple[int, ...]:
