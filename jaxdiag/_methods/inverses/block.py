@@ -57,9 +57,10 @@ def choose(large: LargeLeaves, required: tuple[int, ...], count: int, loop: Loop
     if len(given) == count:
         return jnp.asarray(given)
     S = lax.stop_gradient(large.product)
+    (like,) = S.argument_specs
 
     def off_diagonal_squares(number: jax.Array) -> PyTree:
-        v = hashing.test_vector(*S.argument_specs, number)
+        v = hashing.test_vector(like, number)
         return ((Vector(S(v)) - Vector(v)) ** 2).tree
 
     couplings = cholesky.flat(large.embed(loop.sum(off_diagonal_squares, _PRODUCTS_TO_RANK)))
