@@ -199,8 +199,9 @@ def test_a_batch_that_is_split_over_devices(mode, is_read, request):
         )
         exact = jax.shard_map(local, mesh=mesh, in_specs=specs, out_specs=jax.P())
     data = jax.device_put((X, LABELS), jax.NamedSharding(mesh, jax.P("x")))
+    weights = jax.device_put(NETWORK, jax.NamedSharding(mesh, jax.P()))
     with jax.set_mesh(mesh if mode == "Explicit" else None):
-        found = jax.device_get(jax.jit(exact)(NETWORK, *data))
+        found = jax.device_get(jax.jit(exact)(weights, *data))
         rows = jax.jit(jd.jacobian_diag(flow))(data[0])
     expected = np.diag(dense_hessian(lambda p: with_effects(p, X, LABELS), NETWORK))
     np.testing.assert_allclose(flat(found), expected, 1e-4, 1e-6)

@@ -101,9 +101,9 @@ class ColorSums(NamedTuple):
             reduced_value = reductions.apply(reduction, value.tree)
             signs = jnp.where(jnp.arange(schedule.repeats) == number % schedule.colors, sign, 0)
             gaps = stacks.weigh(stacks.repeat(reduced_value, schedule.repeats), signs)
-            magnitude = abs(Vector(reduced_value))
+            reduced_magnitude = abs(Vector(reduced_value))
             reduced = ReducedSums(
-                Vector(gaps), weight * magnitude, weight * magnitude.map(jnp.sqrt)
+                Vector(gaps), weight * reduced_magnitude, weight * reduced_magnitude.map(jnp.sqrt)
             )
         return cls(
             diag=diag,
