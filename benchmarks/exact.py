@@ -1,6 +1,7 @@
 """The transforms with no `m`, beside what else gives the same diagonal."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -67,7 +68,12 @@ def backpack() -> None:
         print_race(name, "BackPACK", ours, theirs, error)
 
 
-def sparse_design(*, columns: int = 100_000, entries_in_a_row: int = 10) -> None:
+def sparse_design(
+    *,
+    counts: Sequence[int] = (100_000, 1_000_000, 10_000_000),
+    columns: int = 100_000,
+    entries_in_a_row: int = 10,
+) -> None:
     """A logistic regression with a `BCOO` design whose indices are unique, beside its gradient."""
 
     def loss(w: jax.Array, design: sparse.BCOO, y: jax.Array) -> jax.Array:
@@ -76,7 +82,7 @@ def sparse_design(*, columns: int = 100_000, entries_in_a_row: int = 10) -> None
     tables.print_header("rows", "time", "in gradients", "temporaries", "worst entry's error")
     rng = np.random.default_rng(0)
     w = jnp.asarray(0.3 * rng.normal(size=columns), jnp.float32)
-    for count in (100_000, 1_000_000):
+    for count in counts:
         # Each of a row's entries lies in a band of its own, so no two are in the same column.
         band = columns // entries_in_a_row
         places = rng.integers(band, size=(count, entries_in_a_row)) + band * np.arange(
