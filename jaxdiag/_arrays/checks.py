@@ -28,7 +28,8 @@ def key(value: Any) -> jax.Array:
     if not is_key(value):
         raise TypeError(
             f"`key` must be a random key, but is {describe(value)}. "
-            "Make one with jax.random.key(seed); a transformed function takes it first."
+            "Make one with jax.random.key(seed). A function made with `m`, as by "
+            "hessian_diag(loss, m), takes it as its first argument."
         )
     try:
         typed = jax.random.wrap_key_data(value) if value.dtype == jnp.uint32 else value

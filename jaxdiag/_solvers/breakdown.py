@@ -100,7 +100,7 @@ def _indefinite(place: str) -> str:
     return (
         "The result is NaN because `inverse` met negative curvature: `A` is not positive definite."
         f"{place} If `A` is a Hessian, the point is no minimum: optimize further, and check the "
-        "sign of the loss. For the inverse of an indefinite matrix, leave psd=True out."
+        "sign of the loss. For an indefinite matrix, call operators.inverse without psd=True."
     )
 
 
@@ -109,7 +109,7 @@ def _singular(place: str, dtype: Any) -> str:
         "The result is NaN because `inverse`'s `A` is singular, or so nearly singular that no "
         f"solve can converge in {dtype.name}: it maps some direction to almost zero.{place} If `A` "
         "is a Hessian, the model is not identified: drop a redundant parameter, or add a prior. If "
-        "you know its null space, pass `null_space`."
+        "you know its null space, pass `null_space` to operators.inverse."
     )
     if dtype == jnp.float32:
         message += f" If it is not singular, {X64_ADVICE}."

@@ -88,7 +88,8 @@ def test_a_sum_of_variances_has_an_error_bar():
         covariance(), KEY, 32, method=jd.Auto(), reduce=lambda d: d["first"].sum()
     )
     truth = np.diag(COVARIANCE)[:120].sum()
-    assert abs(total.diag - truth) < 4 * total.stderr < 0.02 * truth
+    low, high = total.interval(0.05)
+    assert 0.98 * truth < low < truth < high < 1.02 * truth
 
 
 @pytest.mark.slow

@@ -124,8 +124,12 @@ def test_jacobi_makes_a_solve_converge_and_keeps_the_factor(is_stored):
             given, like=300, psd=True, maxiter=16, preconditioner=preconditioner
         )
 
-    with pytest.warns(RuntimeWarning, match="did not converge"):
-        inverse(None) @ jnp.ones(300)
+    if is_stored:
+        # Its diagonal is known, and scales it unasked.
+        np.testing.assert_allclose(inverse(None) @ jnp.ones(300), expected.sum(1), 1e-3)
+    else:
+        with pytest.warns(RuntimeWarning, match="did not converge"):
+            inverse(None) @ jnp.ones(300)
     np.testing.assert_allclose(inverse("jacobi") @ jnp.ones(300), expected.sum(1), 1e-3)
     found = jd.diag_with_error(inverse("jacobi"), KEY, 16, method=jd.Auto())
     np.testing.assert_allclose(found.diag, np.diag(expected), 1e-2)

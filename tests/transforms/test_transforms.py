@@ -199,7 +199,7 @@ def test_unused_and_mixed_precision_leaves():
         (lambda: jd.hessian_diag(jnp.sum, 1, has_aux=True)(KEY, X), TypeError, "Return a pair"),
         (lambda: jd.hessian_diag(jnp.sum, 1)(KEY, jnp.arange(2)), TypeError, "Cast integers"),
         (lambda: jd.hessian_diag(jnp.abs, 1)(KEY, 1j), TypeError, "split complex"),
-        (lambda: jd.hessian_diag(jnp.sum, 1)(X), TypeError, "`key` must be.*takes it first"),
+        (lambda: jd.hessian_diag(jnp.sum, 1)(X), TypeError, "`key` must be.*its first argument"),
         (lambda: jd.hessian_diag(jnp.sum, 0), ValueError, "`m` is 0"),
         (lambda: jd.hessian_diag(1.0, 1), TypeError, "`fun` must be a function"),
         (lambda: jd.hessian_diag(jnp.sum, 1, argnums=1)(KEY, X), ValueError, "`argnums` is 1"),
