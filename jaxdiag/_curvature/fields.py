@@ -24,7 +24,9 @@ _KEEP_NEIGHBORS = primitives.ENTRYWISE | {"reshape", "squeeze", "broadcast_in_di
 # matches between players are, and link the entries at random.
 _MOST_EDGES_PER_NODE = 8
 # Traced edges get the colors of a guessed grid, so they must be as few as a grid's.
-_MOST_TRACED_EDGES_PER_NODE = 4
+_MOST_TRACED_EDGES_PER_NODE = 3
+# Beyond this, a node shares its color with a neighbor for every key, and its interval fails.
+_MOST_NEIGHBORS = 32
 
 
 class Fields(NamedTuple):
@@ -137,7 +139,7 @@ def _by_sparse_product(flow: Dataflow, step: Step, leaf: int, size: int) -> _Lin
     rows_sum_to_zero = np.all(np.abs(D.sum(axis=1)) <= 1e-3 * abs(D).sum(axis=1))
     if not rows_sum_to_zero or D.nnz > _MOST_EDGES_PER_NODE * shape[0]:
         return None
-    return _Links(leaf, abs(D).T @ abs(D))
+    return _unless_it_has_hubs(leaf, abs(D).T @ abs(D))
 
 
 def _places_in_sparse_matrix(flow: Dataflow, step: Step) -> tuple[np.ndarray, np.ndarray] | None:
@@ -160,17 +162,27 @@ def _by_lookups(
         return None
     if first is second or flow.shape(first.indices) != flow.shape(second.indices):
         return None
-    edges_per_node = flow.size(first.indices) / size
-    if step.name == "sub" and edges_per_node > _MOST_EDGES_PER_NODE:
+    most_known = most_traced = _MOST_NEIGHBORS
+    if step.name == "sub":
+        most_known, most_traced = _MOST_EDGES_PER_NODE, _MOST_TRACED_EDGES_PER_NODE
+    pairs_per_node = flow.size(first.indices) / size
+    if pairs_per_node > most_known:
         return None
 
     rows, columns = flow.known_value(first.indices), flow.known_value(second.indices)
     if rows is not None and columns is not None:
         graph = _sparse_array(np.ones(rows.size), rows.ravel(), columns.ravel(), (size, size))
-        return _Links(first.leaf, graph)
-    if step.name == "sub" and edges_per_node > _MOST_TRACED_EDGES_PER_NODE:
+        return _unless_it_has_hubs(first.leaf, graph)
+    if pairs_per_node > most_traced:
         return None
     return _Links(first.leaf, None)
+
+
+def _unless_it_has_hubs(leaf: int, graph: Any) -> _Links | None:
+    neighbors = scipy.sparse.csr_array(graph + graph.T)
+    if np.diff(neighbors.indptr).max() > _MOST_NEIGHBORS:
+        return None
+    return _Links(leaf, graph)
 
 
 def _sparse_array(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: Any) -> Any:

@@ -213,6 +213,8 @@ def test_a_design_and_matches_are_no_fields():
     design = sparse.BCOO.from_scipy_sparse(abs(DIFFERENCES))
     assert not fields_under_jit(lambda w: jnp.exp(design @ w).sum()).leaves
     assert not fields_under_jit(lambda w: jnp.exp(w[FIRST] - w[SECOND]).sum()).leaves
+    # A few matches for each player, but all against two champions.
+    assert not fields_under_jit(lambda w: jnp.exp(w[TAILS] - w[HEADS % 2]).sum()).leaves
 
 
 @pytest.mark.slow
