@@ -32,12 +32,10 @@ def with_print(a):
 
 def check_faults_are_seen():
     """How a fault is lowered depends on the platform, so each must show on this one."""
-    faulty = [
-        (with_callback, "host callback"),
-        (with_print, "host callback"),
-        (lambda a: a.astype("float64"), "float64"),
-        (lambda a: a @ a, "reduced precision"),
-    ]
+    faulty = [(lambda a: a.astype("float64"), "float64"), (lambda a: a @ a, "reduced precision")]
+    # For a GPU, a callback cannot be lowered at all without a device, so such a call would raise.
+    if PLATFORM == "tpu":
+        faulty += [(with_callback, "host callback"), (with_print, "host callback")]
     with jax.enable_x64():
         for fn, fault in faulty:
             assert faults(compilers.lower(fn, DEVICE, MATRIX).as_text()) == [fault], fault
