@@ -111,6 +111,9 @@ def main(folder):
     (folder / "values.msgpack").write_bytes(flax.serialization.to_bytes(stored))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder.resolve() / "values.orbax", stored)
+    # Orbax notes the absolute path in this marker, but only looks for its presence.
+    marker = folder / "values.orbax" / "commit_success.txt"
+    marker.write_text("Checkpoint commit was successful to values.orbax")
     leaves = {name: [x.tolist() for x in jax.tree.leaves(stored[name])] for name in stored}
     signatures = {name: describe(fn) for name, fn in public_callables().items()}
     intervals = {name: [x.tolist() for x in stored[name].interval(0.05)] for name in ESTIMATES}
