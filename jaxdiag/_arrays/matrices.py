@@ -97,7 +97,7 @@ def on_host(matrix: Any) -> Any:
         return scipy.sparse.csr_array(matrix.copy())
     with jax.ensure_compile_time_eval():
         flat = _flat(as_bcoo(matrix))
-    return _csr(np.asarray(flat.data, trees.wide_dtype(flat.dtype)), flat)
+    return csr_of(np.asarray(flat.data, trees.wide_dtype(flat.dtype)), flat.indices, flat.shape)
 
 
 def pattern(matrix: Any) -> Any | None:
@@ -105,7 +105,7 @@ def pattern(matrix: Any) -> Any | None:
     if is_readable(matrix):
         return scipy.sparse.csr_array(on_host(matrix) != 0)
     if isinstance(matrix, sparse.BCOO) and matrix.n_sparse == 2 and is_readable(matrix.indices):
-        return _csr(np.ones(matrix.nse, bool), matrix)
+        return csr_of(np.ones(matrix.nse, bool), matrix.indices, matrix.shape)
     return None
 
 
@@ -128,11 +128,10 @@ def _positions(indices: Any, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
     return rows % max(height, 1), columns % max(width, 1), is_entry
 
 
-def _csr(values: np.ndarray, matrix: sparse.BCOO) -> Any:
-    rows, columns, is_entry = _positions(np.asarray(matrix.indices, np.int64), matrix.shape)
-    return scipy.sparse.csr_array(
-        (values[is_entry], (rows[is_entry], columns[is_entry])), matrix.shape
-    )
+def csr_of(values: np.ndarray, indices: Any, shape: tuple[int, ...]) -> Any:
+    """A SciPy array, from a row and a column for each value, which are read as a BCOO's are."""
+    rows, columns, is_entry = _positions(np.asarray(indices, np.int64), shape)
+    return scipy.sparse.csr_array((values[is_entry], (rows[is_entry], columns[is_entry])), shape)
 
 
 def _flat(matrix: sparse.BCOO) -> sparse.BCOO:

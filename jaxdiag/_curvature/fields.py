@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from jaxdiag._arrays import trees
+from jaxdiag._arrays import matrices, trees
 from jaxdiag._curvature.hessian.loss_hessian import LossAtPoint
 from jaxdiag._tracing import primitives
 from jaxdiag._tracing.evaluation import Atom, Step, slots_of
@@ -44,7 +44,7 @@ def find_fields(loss: LossAtPoint | None) -> Fields:
     layouts = _layouts(flow)
     links = _links_on_graphs(flow, layouts, [leaf.size for leaf in jax.tree.leaves(loss.point)])
     leaves = _leaves_on_grids(flow, layouts) | {leaf for leaf, _ in links}
-    return Fields(tuple(sorted(leaves)), _joined(links, loss.point))
+    return Fields(tuple(sorted(leaves)), _graph_of_all_leaves(links, loss.point))
 
 
 def _layouts(flow: Dataflow) -> dict[int, int]:
@@ -126,32 +126,33 @@ def _by_sparse_product(flow: Dataflow, step: Step, leaf: int, size: int) -> _Lin
     is_plain_matrix = len(shape) == 2 and len(flow.shape(step.inputs[0])) == 1
     if not is_plain_matrix or shape[1] != size or shape[0] > _MOST_EDGES_PER_NODE * size:
         return None
-    places = _places_in_sparse_matrix(flow, step)
+    indices = _indices_of_sparse_matrix(flow, step)
     if shape[0] == size:
-        if places is None:
+        if indices is None:
             return _Links(leaf, None)
-        return _Links(leaf, _sparse_array(np.ones(len(places[0])), *places, shape))
+        return _Links(leaf, _graph(indices, size))
 
     values = flow.known_value(step.inputs[0])
-    if places is None or values is None or np.iscomplexobj(values):
+    if indices is None or values is None or np.iscomplexobj(values):
         return None
-    D = _sparse_array(values.astype(float), *places, shape)
+    D = matrices.csr_of(values.astype(float), indices, shape)
     rows_sum_to_zero = np.all(np.abs(D.sum(axis=1)) <= 1e-3 * abs(D).sum(axis=1))
     if not rows_sum_to_zero or D.nnz > _MOST_EDGES_PER_NODE * shape[0]:
         return None
     return _unless_it_has_hubs(leaf, abs(D).T @ abs(D))
 
 
-def _places_in_sparse_matrix(flow: Dataflow, step: Step) -> tuple[np.ndarray, np.ndarray] | None:
+def _indices_of_sparse_matrix(flow: Dataflow, step: Step) -> np.ndarray | None:
     """The row and the column of each stored value, unless they are traced."""
     arrays: list[Any] = [flow.known_value(atom) for atom in step.inputs[1:-1]]
     if any(array is None for array in arrays):
         return None
     if step.name == "bcsr_dot_general":
         columns, row_starts = arrays
-        return np.searchsorted(row_starts, np.arange(len(columns)), side="right") - 1, columns
+        rows = np.searchsorted(row_starts, np.arange(len(columns)), side="right") - 1
+        return np.column_stack([rows, columns])
     (indices,) = arrays
-    return indices[:, 0], indices[:, 1]
+    return indices
 
 
 def _by_lookups(
@@ -171,7 +172,7 @@ def _by_lookups(
 
     rows, columns = flow.known_value(first.indices), flow.known_value(second.indices)
     if rows is not None and columns is not None:
-        graph = _sparse_array(np.ones(rows.size), rows.ravel(), columns.ravel(), (size, size))
+        graph = _graph(np.column_stack([rows.ravel(), columns.ravel()]), size)
         return _unless_it_has_hubs(first.leaf, graph)
     if pairs_per_node > most_traced:
         return None
@@ -185,14 +186,11 @@ def _unless_it_has_hubs(leaf: int, graph: Any) -> _Links | None:
     return _Links(leaf, graph)
 
 
-def _sparse_array(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: Any) -> Any:
-    """Without the indices that are out of bounds, by which JAX pads."""
-    is_inside = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
-    return scipy.sparse.coo_array((values[is_inside], (rows[is_inside], columns[is_inside])), shape)
+def _graph(edges: np.ndarray, size: int) -> Any:
+    return matrices.csr_of(np.ones(len(edges)), edges, (size, size))
 
 
-def _joined(links: list[_Links], point: trees.PyTree) -> Any:
-    """One graph over all leaves."""
+def _graph_of_all_leaves(links: list[_Links], point: trees.PyTree) -> Any:
     sizes = [leaf.size for leaf in jax.tree.leaves(point)]
     starts = trees.starts(point)
     rows, columns = [], []
@@ -209,5 +207,4 @@ def _joined(links: list[_Links], point: trees.PyTree) -> Any:
                 columns.append(starts[other] + np.arange(size))
     if not rows:
         return None
-    places = np.concatenate(rows), np.concatenate(columns)
-    return _sparse_array(np.ones(len(places[0])), *places, (sum(sizes), sum(sizes)))
+    return _graph(np.column_stack([np.concatenate(rows), np.concatenate(columns)]), sum(sizes))
